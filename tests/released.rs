@@ -2,7 +2,8 @@
 //!
 //! Each archive in `released/` was written by the formats of that number, and is never regenerated. Its
 //! proxy served `/plain`, `/purged`, two variants of `/varied` and twelve more objects, twice each, and
-//! then purged `/purged`.
+//! then purged `/purged`. `1-papers.tar.gz` has a model of each other policy, and the made-up trace that
+//! it was trained on.
 
 use std::process::Command;
 
@@ -68,4 +69,31 @@ fn an_access_log_of_version_1_is_read_whole() {
         serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
     assert_eq!(report["requests"], 32);
     assert_eq!(report["results"][0]["object_hit_ratio"], 0.5);
+}
+
+/// Each model, its trace and cache size, and the hit ratio that its own release simulated.
+const PAPER_MODELS: [(&str, &str, &str, f64); 5] = [
+    ("drlcache", "drlcache", "10000", 0.812),
+    ("deepchunk", "deepchunk", "50MiB", 0.6133),
+    ("deepref", "deepref", "10000", 0.536),
+    ("deepref-drqn", "deepref", "10000", 0.5387),
+    ("tqc", "tqc", "30000", 0.8758),
+];
+
+#[test]
+fn the_papers_models_of_feature_version_1_load_and_decide_as_they_did() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    for (model, trace, size, released) in PAPER_MODELS {
+        let flags = format!("--cache-size {size} --admission all --model {model}.onnx");
+        let launch = unpacked("1-papers.tar.gz").origin(&origin).flags(&flags);
+        let mut simulate = trainer();
+        simulate
+            .args(format!("simulate --json --log {trace}.tr {flags}").split(' '))
+            .current_dir(launch.path(""));
+        let report: serde_json::Value =
+            serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
+        let ratio = report["results"][0]["object_hit_ratio"].as_f64().unwrap();
+        assert!((ratio - released).abs() < 0.005, "{model}: {ratio}");
+        assert_eq!(launch.start().metric(MODELS_LOADED), 1.0, "{model}");
+    }
 }
