@@ -7,15 +7,19 @@ mod cluster;
 mod commands;
 mod config;
 mod demo;
+mod downstream;
+#[cfg(test)]
+mod fuzz;
 mod http;
 mod metrics;
-mod origin;
 mod pem;
 mod per_thread;
 mod prefetch;
 mod proxy;
+mod rules;
 mod server;
 mod store;
+mod upstream;
 mod wire;
 
 use std::process::ExitCode;

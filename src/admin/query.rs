@@ -1,6 +1,8 @@
 //! Reads the query strings of `/purge` and `/explain`.
 
-use percent_encoding::percent_decode_str;
+use std::string::FromUtf8Error;
+
+use percent_encoding::{CONTROLS, percent_decode_str, percent_encode};
 
 use crate::proxy::{Purge, Target};
 
@@ -42,10 +44,11 @@ fn pairs(query: &str) -> impl Iterator<Item = (&str, String)> {
         .filter(|pair| !pair.is_empty())
         .map(|pair| {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
-            (
-                name,
-                percent_decode_str(value).decode_utf8_lossy().into_owned(),
-            )
+            // Bytes that are not UTF-8 were escaped in the URL itself.
+            let decoded = String::from_utf8(percent_decode_str(value).collect());
+            let escaped =
+                |error: FromUtf8Error| percent_encode(error.as_bytes(), CONTROLS).to_string();
+            (name, decoded.unwrap_or_else(escaped))
         })
 }
 

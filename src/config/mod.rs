@@ -20,7 +20,7 @@ use serde::Deserialize;
 
 pub use flags::Flags;
 pub use origin::{Origin, Server};
-pub use route::{HeaderEdits, KeyRules, Route};
+pub use route::{HeaderEdits, KeyRules, Override, Route};
 pub use sections::{CacheRules, Cluster, Limits, PrefetchLimits, Tls};
 
 /// Every setting, with defaults filled in. The fields are the keys of the file.
@@ -107,11 +107,6 @@ impl Config {
     /// without its flags, and without the right to read its keys.
     pub fn unchecked(file: Option<&Path>) -> Result<Self> {
         Ok(source::read(file)?.0)
-    }
-
-    /// The first route that matches. `host` may have a port, and `path` a query.
-    pub fn route(&self, host: &str, path: &str) -> Option<&Arc<Route>> {
-        route::find(&self.routes, host, path)
     }
 
     /// Takes over from `running` the settings that a reload cannot change, and names those that

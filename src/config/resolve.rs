@@ -7,9 +7,10 @@ use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_RANGE, TRANSFER_ENCODING,
 use http::uri::PathAndQuery;
 use redis::IntoConnectionInfo;
 
-use super::route::{DEFAULT_ORIGIN, normal_path};
+use super::route::DEFAULT_ORIGIN;
 use super::source::{Fault, suggest};
 use super::{Config, Origin, Route, Server, without_port};
+use crate::http::spelling::normal_path;
 use crate::pem;
 
 type Checked = Result<(), Fault>;
@@ -325,6 +326,11 @@ fn check_route(index: usize, route: &Route, origins: &[&str]) -> Checked {
         route.key.query_keep.is_none() || route.key.query_drop.is_empty(),
         ["routes", index, "key", "query_drop"],
         "query_keep already drops every other parameter; remove query_drop"
+    );
+    require!(
+        !route.bypass || route.overrides.is_empty(),
+        ["routes", index, "overrides"],
+        "a route that bypasses the cache shares nothing; remove overrides or bypass"
     );
     let framing = [
         CONNECTION,

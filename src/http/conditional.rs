@@ -54,12 +54,14 @@ pub fn not_modified(request: &Fields, status: u16, response: &Fields) -> bool {
         .is_some_and(|(since, modified)| modified <= since)
 }
 
-/// Whether `If-Range`, if present, names this very version.
+/// Whether the origin permits ranges of this response, and `If-Range`, if present, names this very
+/// version.
 pub fn range_applies(request: &Fields, response: &Fields) -> bool {
-    request.get("if-range").is_none_or(|wanted| {
+    let names_it = |wanted| {
         strong_etag(response) == Some(wanted)
             || date::parse(wanted).is_some_and(|wanted| strong_date(response) == Some(wanted))
-    })
+    };
+    !response.lists("accept-ranges", "none") && request.get("if-range").is_none_or(names_it)
 }
 
 /// A validator that changes whenever a byte does, so that ranges under it may be combined.

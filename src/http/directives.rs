@@ -1,12 +1,21 @@
 //! `Cache-Control` (RFC 9111 §5.2) and `CDN-Cache-Control` (RFC 9213).
 //!
-//! Where a directive is repeated or malformed, the reading that reuses least wins.
+//! Where a directive is repeated, malformed or misspelt, the reading that reuses least wins.
 
 use super::Fields;
-use super::fields::{members, number, pair};
+use super::fields::{among, is_token, members, number, pair};
 
 /// RFC 9111 §1.2.2.
 const MAX_SECONDS: u64 = 1 << 31;
+/// Directives that mean what they say when they are well formed. Others are searched for a prohibition.
+const PLAIN: [&str; 6] = [
+    "max-age",
+    "s-maxage",
+    "no-store",
+    "must-revalidate",
+    "proxy-revalidate",
+    "stale-while-revalidate",
+];
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Directives {
@@ -27,8 +36,8 @@ pub struct Directives {
     pub only_if_cached: bool,
     /// Fields named by `private="…"` or `no-cache="…"`, which only the client that asked may see.
     pub withheld: Vec<Vec<u8>>,
-    /// The request has `Authorization`, so it takes only responses that are marked as shared.
-    pub authorized: bool,
+    /// What a misspelt `max-age` may have meant. It limits a lifetime, and grants none.
+    pub ceiling: Option<u32>,
     /// They came from `CDN-Cache-Control`, so `Expires` does not apply.
     pub targeted: bool,
 }
@@ -40,27 +49,83 @@ pub fn seconds(text: &[u8]) -> Option<u32> {
 impl Directives {
     #[inline]
     pub fn of_request(fields: &Fields) -> Self {
-        let authorized = fields.has("authorization");
         if fields.has("cache-control") {
-            return Self {
-                authorized,
-                ..Self::listed(fields)
-            };
+            return Self::listed(fields);
         }
         Self {
-            authorized,
             no_cache: fields.lists("pragma", "no-cache"),
             ..Self::default()
         }
     }
 
-    /// RFC 9111 §3.5.
-    pub fn mark_as_shared(&self) -> bool {
-        self.public || self.must_revalidate || self.s_maxage.is_some()
+    pub fn of_response(fields: &Fields) -> Self {
+        let mut directives = Self::targeted(fields).unwrap_or_else(|| Self::listed(fields));
+        let targeted = directives.targeted;
+        for (name, line) in fields
+            .iter()
+            .filter(|(name, _)| name.len() >= "cachecontrol".len())
+        {
+            let is = |wanted: &str| letters(name).eq(wanted.bytes());
+            // The field in force has been read as it is meant to be. The others have not been read.
+            let in_force = among(
+                name,
+                &[if targeted {
+                    "cdn-cache-control"
+                } else {
+                    "cache-control"
+                }],
+            );
+            if is("cdncachecontrol") || is("cachecontrol") && !targeted {
+                members(line)
+                    .filter(|member| !(in_force && is_plain(member)))
+                    .for_each(|member| directives.suspect(member));
+            }
+        }
+        directives
     }
 
-    pub fn of_response(fields: &Fields) -> Self {
-        Self::targeted(fields).unwrap_or_else(|| Self::listed(fields))
+    /// Whether the origin says that shared caches may keep even an answer to `Authorization`.
+    ///
+    /// RFC 9111 §3.5 counts `must-revalidate` too, but origins put that on personal pages.
+    pub fn are_public(&self) -> bool {
+        self.public || self.s_maxage.is_some()
+    }
+
+    /// Whether the origin had shared caches in mind, and not only browsers.
+    pub fn address_shared_caches(&self) -> bool {
+        self.are_public() || self.targeted
+    }
+
+    pub fn grant_stale(&self) -> bool {
+        self.stale_while_revalidate
+            .or(self.stale_if_error)
+            .is_some()
+    }
+
+    /// Takes any prohibition that an unknown or malformed directive may have been meant as.
+    fn suspect(&mut self, member: &[u8]) {
+        let text = match pair(member) {
+            (name, Some(value)) if is_token(name) && is_quoted(value) => name,
+            _ => member,
+        };
+        let word: String = letters(text).map(char::from).collect();
+        let resembles = |wanted: &str| {
+            word.contains(wanted)
+                || word.len().abs_diff(wanted.len()) <= 1
+                    && strsim::osa_distance(&word, wanted) <= 1
+        };
+        // An unclosed quote hides the rest of its line.
+        let is_unclosed = text.contains(&b'"') && !text.ends_with(b"\"");
+        self.private |= is_unclosed || resembles("private") || resembles("nostore");
+        self.no_cache |= resembles("nocache");
+        self.must_revalidate |= resembles("mustrevalidate") || resembles("proxyrevalidate");
+        if resembles("maxage") {
+            let amounts = member
+                .split(|byte| !byte.is_ascii_digit())
+                .filter_map(seconds);
+            let amount = amounts.min().unwrap_or(0);
+            self.ceiling = Some(self.ceiling.map_or(amount, |old| old.min(amount)));
+        }
     }
 
     fn listed(fields: &Fields) -> Self {
@@ -74,10 +139,6 @@ impl Directives {
             });
             directives.set(&name.to_ascii_lowercase(), unquoted);
         }
-        // An unclosed quote hides the rest of its line, which may forbid storing.
-        directives.no_store |= fields
-            .list("cache-control")
-            .any(|member| member.contains(&b'"') && !member.ends_with(b"\""));
         directives
     }
 
@@ -128,7 +189,7 @@ impl Directives {
             (b"no-cache", None) => self.no_cache = true,
             (b"private", None) => self.private = true,
             (b"no-store", _) => self.no_store = true,
-            (b"public", _) => self.public = true,
+            (b"public", None) => self.public = true,
             (b"must-revalidate", _) => self.must_revalidate = true,
             (b"proxy-revalidate", _) => self.proxy_revalidate = true,
             (b"must-understand", _) => self.must_understand = true,
@@ -136,5 +197,27 @@ impl Directives {
             (b"only-if-cached", _) => self.only_if_cached = true,
             _ => {}
         }
+    }
+}
+
+fn letters(text: &[u8]) -> impl Iterator<Item = u8> {
+    text.iter()
+        .filter(|byte| byte.is_ascii_alphabetic())
+        .map(u8::to_ascii_lowercase)
+}
+
+fn is_quoted(value: &[u8]) -> bool {
+    matches!(value, [b'"', inner @ .., b'"'] if !inner.contains(&b'"'))
+}
+
+/// Whether a member can mean only what [`Directives::set`] makes of it.
+fn is_plain(member: &[u8]) -> bool {
+    match pair(member) {
+        (name, None) => among(name, &PLAIN) || among(name, &["private", "no-cache", "public"]),
+        // `private=true` is no list of fields.
+        (name, Some(value)) if among(name, &["private", "no-cache"]) => {
+            is_quoted(value) && !among(value, &["\"true\"", "\"yes\"", "\"1\""])
+        }
+        (name, Some(value)) => among(name, &PLAIN) && (is_token(value) || is_quoted(value)),
     }
 }

@@ -3,6 +3,8 @@
 use bytes::Bytes;
 use memchr::memchr;
 
+use super::spelling::same_field;
+
 /// Fields that describe one connection (RFC 9110 §7.6.1) or one proxy (RFC 9111 §3.1).
 const HOP_BY_HOP: [&str; 10] = [
     "connection",
@@ -87,13 +89,26 @@ impl Fields {
             .any(|found| found.eq_ignore_ascii_case(member.as_ref()))
     }
 
-    /// The value of every cookie with this name.
-    pub fn cookies<'a>(&'a self, name: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    /// The lines that an origin may take for this field, under any [spelling](same_field) of its name.
+    pub fn spelled_like(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = Field<'_>> {
+        self.iter()
+            .filter(move |(found, _)| same_field(found, name.as_ref()))
+    }
+
+    /// The `name=value` pieces of `Cookie`.
+    pub fn cookies(&self) -> impl Iterator<Item = &[u8]> {
         self.all("cookie")
             .flat_map(|line| line.split(|&byte| byte == b';'))
-            .map(pair)
-            .filter(move |(found, _)| *found == name)
-            .map(|(_, value)| value.unwrap_or_default())
+    }
+
+    /// A copy that lacks the fields with these names.
+    pub fn without(&self, names: &[&str]) -> Self {
+        if !names.iter().any(|name| self.has(name)) {
+            return self.clone();
+        }
+        self.iter()
+            .filter(|(name, _)| !among(name, names))
+            .collect()
     }
 
     /// Whether the connection stays open after this message (RFC 9112 §9.3).
@@ -176,6 +191,12 @@ pub fn among(name: &[u8], names: &[impl AsRef<[u8]>]) -> bool {
     names
         .iter()
         .any(|other| name.eq_ignore_ascii_case(other.as_ref()))
+}
+
+/// RFC 9110 §5.6.2.
+pub fn is_token(text: &[u8]) -> bool {
+    let legal = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    !text.is_empty() && text.iter().all(legal)
 }
 
 /// A run of digits. One too large to hold reads as the largest number.

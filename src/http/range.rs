@@ -1,8 +1,14 @@
 //! Byte ranges (RFC 9110 §14).
 
+use std::fmt;
 use std::ops::Range;
 
 use super::fields::{among, members, number, pair};
+
+/// No real object is this large, and sums of smaller offsets cannot overflow.
+const MAX_OFFSET: u64 = 1 << 62;
+/// These describe the bytes of one message, so they are wrong for any other part of the object.
+pub const OF_THE_PART: [&str; 3] = ["content-range", "content-md5", "content-digest"];
 
 #[derive(Debug, PartialEq)]
 pub enum Ranges {
@@ -13,10 +19,68 @@ pub enum Ranges {
 }
 
 /// One member of a `Range` field.
-#[derive(Clone, Copy)]
-enum Spec {
-    From { first: u64, last: u64 },
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Spec {
+    /// `last` is `u64::MAX` if the range runs to the end.
+    From {
+        first: u64,
+        last: u64,
+    },
     Suffix(u64),
+}
+
+impl Spec {
+    /// The range of a field that has exactly one.
+    pub fn single(field: &[u8]) -> Option<Self> {
+        match specs(field)?[..] {
+            [only] => Some(only),
+            _ => None,
+        }
+    }
+
+    /// `bytes` must not be empty.
+    pub fn of(bytes: &Range<u64>) -> Self {
+        Self::From {
+            first: bytes.start,
+            last: bytes.end - 1,
+        }
+    }
+
+    /// The bytes that it means in an object of this length. They are empty if it cannot be satisfied.
+    pub fn within(self, length: u64) -> Range<u64> {
+        match self {
+            Self::From { first, last } => first..last.saturating_add(1).min(length),
+            Self::Suffix(count) => length.saturating_sub(count)..length,
+        }
+    }
+
+    /// A range that holds the whole of every slice that this one touches.
+    pub fn widened(self, slice: u64) -> Option<Self> {
+        match self {
+            Self::From { first, last } if first < MAX_OFFSET => Some(Self::From {
+                first: first / slice * slice,
+                last: match last {
+                    ..MAX_OFFSET => (last / slice + 1) * slice - 1,
+                    _ => u64::MAX,
+                },
+            }),
+            Self::Suffix(count @ 1..MAX_OFFSET) => Some(Self::Suffix(count + slice - 1)),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Spec {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::From {
+                first,
+                last: u64::MAX,
+            } => write!(f, "bytes={first}-"),
+            Self::From { first, last } => write!(f, "bytes={first}-{last}"),
+            Self::Suffix(count) => write!(f, "bytes=-{count}"),
+        }
+    }
 }
 
 fn specs(field: &[u8]) -> Option<Vec<Spec>> {
@@ -40,25 +104,13 @@ fn specs(field: &[u8]) -> Option<Vec<Spec>> {
     (among(unit, &["bytes"]) && !specs.is_empty()).then_some(specs)
 }
 
-/// The first byte wanted, as far as that is known without the object's length.
-pub fn first_offset(field: &[u8]) -> Option<u64> {
-    specs(field)?.first().map(|spec| match spec {
-        Spec::From { first, .. } => *first,
-        Spec::Suffix(_) => 0,
-    })
-}
-
 pub fn resolve(field: &[u8], length: u64) -> Ranges {
     let Some(specs) = specs(field).filter(|_| length > 0) else {
         return Ranges::Whole;
     };
-    let range = |spec| match spec {
-        Spec::From { first, last } => first..last.saturating_add(1).min(length),
-        Spec::Suffix(count) => length.saturating_sub(count)..length,
-    };
     let parts: Vec<_> = specs
         .into_iter()
-        .map(range)
+        .map(|spec| spec.within(length))
         .filter(|part| !part.is_empty())
         .collect();
     match parts
@@ -72,20 +124,50 @@ pub fn resolve(field: &[u8], length: u64) -> Ranges {
     }
 }
 
-pub fn content_range(part: &Range<u64>, length: u64) -> String {
-    format!("bytes {}-{}/{length}", part.start, part.end - 1)
+/// A `Content-Range` that describes a part.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ContentRange {
+    /// Never empty.
+    pub part: Range<u64>,
+    /// The whole object's, if it is known.
+    pub length: Option<u64>,
 }
 
-/// The part and the whole object's length.
-pub fn parse_content_range(field: &[u8]) -> Option<(Range<u64>, u64)> {
-    let (part, length) = std::str::from_utf8(field)
-        .ok()?
-        .strip_prefix("bytes ")?
-        .split_once('/')?;
-    let (first, last) = part.split_once('-')?;
-    let [first, last, length] = [first, last, length].map(|text| number(text.as_bytes()));
-    let (first, last, length) = (first?, last?, length?);
-    (first <= last && last < length).then(|| (first..last + 1, length))
+impl ContentRange {
+    pub fn new(part: &Range<u64>, length: u64) -> Self {
+        Self {
+            part: part.clone(),
+            length: Some(length),
+        }
+    }
+
+    pub fn parse(field: &[u8]) -> Option<Self> {
+        let offset = |text: &str| number(text.as_bytes()).filter(|&offset| offset < MAX_OFFSET);
+        let (unit, rest) = str::from_utf8(field).ok()?.split_once(' ')?;
+        let (part, length) = rest.split_once('/')?;
+        let (first, last) = part.split_once('-')?;
+        let part = offset(first)?..offset(last)? + 1;
+        let length = match length {
+            "*" => None,
+            length => Some(offset(length).filter(|&length| part.end <= length)?),
+        };
+        (unit.eq_ignore_ascii_case("bytes") && !part.is_empty()).then_some(Self { part, length })
+    }
+}
+
+impl fmt::Display for ContentRange {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "bytes {}-{}/", self.part.start, self.part.end - 1)?;
+        match self.length {
+            Some(length) => write!(f, "{length}"),
+            None => f.write_str("*"),
+        }
+    }
+}
+
+/// The object's length, from the `Content-Range` of a 416.
+pub fn unsatisfied_length(field: &[u8]) -> Option<u64> {
+    number(field.strip_prefix(b"bytes */")?)
 }
 
 /// The framing of a `multipart/byteranges` body.
@@ -109,7 +191,11 @@ impl Multipart {
             if let Some(content_type) = content_type {
                 super::fields::push(&mut text, "Content-Type", content_type);
             }
-            super::fields::push(&mut text, "Content-Range", content_range(part, length));
+            super::fields::push(
+                &mut text,
+                "Content-Range",
+                ContentRange::new(part, length).to_string(),
+            );
             text.extend_from_slice(b"\r\n");
             text
         };

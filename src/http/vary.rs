@@ -7,6 +7,8 @@ use super::fields::{among, members, pair};
 const CODINGS: [&str; 3] = ["gzip", "br", "zstd"];
 /// Fields that are not lists, so the spaces around their commas count.
 const OPAQUE: [&str; 5] = ["authorization", "cookie", "origin", "referer", "user-agent"];
+/// The proxy writes these itself, so what the origin saw of them is not what a client sent.
+const UNMATCHABLE: [&str; 4] = ["*", "x-forwarded-for", "if-none-match", "if-modified-since"];
 
 /// A set of [`CODINGS`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +44,22 @@ impl Codings {
             .map(|index| 1 << index)
     }
 
+    /// Whether the origin's answer to a client's own `Accept-Encoding` is also its answer to the
+    /// [`field`](Self::field) that stands for it.
+    pub fn represent(request: &Fields, response: &Fields) -> bool {
+        let Self(accepted) = Self::accepted_by(request);
+        if response.has("content-encoding") {
+            return response
+                .list("content-encoding")
+                .all(|coding| Self::bit(coding).is_some_and(|bit| accepted & bit != 0));
+        }
+        // Weights and odd spellings make origins decline to compress.
+        let is_plain = |member: &[u8]| member.iter().all(u8::is_ascii_lowercase);
+        accepted == 0
+            || !response.lists("vary", "accept-encoding")
+            || request.list("accept-encoding").all(is_plain)
+    }
+
     /// The `Accept-Encoding` that the origin is sent, if any.
     pub fn field(self) -> Option<String> {
         let names = CODINGS
@@ -61,11 +79,16 @@ pub struct Selection {
     pub fields: Box<[u8]>,
 }
 
-/// `Vary: *` matches no request. Nor does the client's address, which the proxy itself adds.
+/// Whether a later request could be matched with the one that fetched this response.
 pub fn can_match(response: &Fields) -> bool {
-    !response
+    !response.list("vary").any(|name| among(name, &UNMATCHABLE))
+}
+
+/// Whether `request` has a field, other than its codings, on which `response` varies.
+pub fn depends_on(response: &Fields, request: &Fields) -> bool {
+    response
         .list("vary")
-        .any(|name| among(name, &["*", "x-forwarded-for"]))
+        .any(|name| !among(name, &["accept-encoding"]) && request.has(name))
 }
 
 impl Selection {
@@ -82,7 +105,10 @@ impl Selection {
             }
             fields.extend(name.iter().map(u8::to_ascii_lowercase));
             fields.extend(request.has(name).then_some(b':'));
-            for line in request.all(name) {
+            for (spelled, line) in request.spelled_like(name) {
+                if !among(spelled, &[name]) {
+                    fields.extend(b":\r".iter().chain(spelled).chain(b":"));
+                }
                 normalise(name, line, &mut fields);
             }
             fields.push(b'\n');
@@ -163,5 +189,13 @@ mod tests {
     fn an_empty_field_differs_from_an_absent_one() {
         assert!(suits("A: 1, 2", "Vary: a", "A: 1\na: 2"));
         assert!(!suits("A: ", "Vary: a", ""));
+    }
+
+    #[test]
+    fn another_spelling_of_a_field_makes_a_variant_of_its_own() {
+        for other in ["", "X-A: 1", "X.A: 1"] {
+            assert!(!suits("X_A: 1", "Vary: X-A", other), "{other}");
+        }
+        assert!(suits("X_A: 1", "Vary: X-A", "X_A: 1"));
     }
 }

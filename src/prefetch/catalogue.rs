@@ -8,7 +8,8 @@ use rlcache_core::policy::prefetch::Recent;
 use rustc_hash::FxHashMap;
 
 use crate::http::vary::Codings;
-use crate::store::object::{Name, Object};
+use crate::http::{Audience, CacheKey};
+use crate::store::object::Object;
 
 /// With the limit on length, this bounds the catalogue to about 40 MB. Usual URLs take 15 MB.
 const MAX_RECENT: usize = 1 << 16;
@@ -17,33 +18,33 @@ const MAX_URL_BYTES: usize = 512;
 /// What it takes to ask for an object again. Nothing in it comes from a client's own fields.
 pub struct Listing {
     pub key: Key,
-    pub name: Name,
+    pub cache_key: CacheKey,
     pub codings: Option<Codings>,
     pub size: u64,
     /// Set while a prefetch is queued or under way. Only a new storable response clears it after
     /// that, so a URL that has gone bad is tried once.
-    claimed: AtomicBool,
+    queued: AtomicBool,
 }
 
 impl Listing {
     /// Says whether the caller may go on to prefetch it.
-    pub fn claim(&self) -> bool {
-        !self.claimed.swap(true, Relaxed)
+    pub fn mark_queued(&self) -> bool {
+        !self.queued.swap(true, Relaxed)
     }
 
     pub fn release(&self) {
-        self.claimed.store(false, Relaxed);
+        self.queued.store(false, Relaxed);
     }
 
-    pub fn is_claimed(&self) -> bool {
-        self.claimed.load(Relaxed)
+    pub fn is_queued(&self) -> bool {
+        self.queued.load(Relaxed)
     }
 
     /// The keys that a log may know it by: the proxy's own, its URL's, and its path's.
     fn known_as(&self) -> [Key; 3] {
-        let text = &self.name.text;
+        let text = &self.cache_key.text;
         let path = &text[text.find('/').unwrap_or(0)..];
-        [self.key, self.name.url, Key::of(path.as_bytes())]
+        [self.key, self.cache_key.url, Key::of(path.as_bytes())]
     }
 }
 
@@ -75,23 +76,24 @@ impl Catalogue {
         }
         // An anonymous request would not bring back an object that depends on a client's fields.
         let is_anonymous = head.selection.fields.iter().all(|&byte| byte != b':')
-            && head.name.extra.iter().all(|&byte| byte == b'\n');
+            && head.cache_key.extra.iter().all(|&byte| byte == b'\n');
         if !is_anonymous
+            || head.audience != Audience::Everyone
             || head.status != 200
             || head.slicing.is_some()
-            || head.name.text.len() > MAX_URL_BYTES
+            || head.cache_key.text.len() > MAX_URL_BYTES
         {
-            // Claiming it for good withdraws any listing of an earlier version.
-            self.find(head.key).map(|listing| listing.claim());
+            // Marking it for good withdraws any listing of an earlier version.
+            self.find(head.key).map(|listing| listing.mark_queued());
             return;
         }
         self.find(head.key).inspect(|earlier| earlier.release());
         let listing = Arc::new(Listing {
             key: head.key,
-            name: head.name.clone(),
+            cache_key: head.cache_key.clone(),
             codings: head.selection.codings,
             size: object.size,
-            claimed: AtomicBool::new(false),
+            queued: AtomicBool::new(false),
         });
         self.recent.insert(head.key, listing.clone());
         self.keep_if_named(listing);

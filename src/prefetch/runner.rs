@@ -9,8 +9,9 @@ use tokio::task::JoinSet;
 
 use super::catalogue::Listing;
 use super::metrics::{METRICS, Skip};
-use crate::http::request::Url;
+use crate::http::Url;
 use crate::proxy::Proxy;
+use crate::rules::matching;
 
 const QUEUE_LENGTH: usize = 256;
 /// A prediction that has waited this long is dropped.
@@ -24,7 +25,7 @@ pub struct Queue(mpsc::Sender<(Arc<Listing>, Instant)>);
 
 impl Queue {
     pub fn push(&self, listing: &Arc<Listing>) {
-        if listing.claim() && self.0.try_send((listing.clone(), Instant::now())).is_err() {
+        if listing.mark_queued() && self.0.try_send((listing.clone(), Instant::now())).is_err() {
             listing.release();
             METRICS.skip(Skip::Budget);
         }
@@ -73,12 +74,9 @@ impl Runner {
         }
         let config = self.proxy.config();
         let limits = &config.prefetch_limits;
-        let (url, _) = Url::parse(&listing.name.text).ok_or(Skip::Unknown)?;
-        let origin = config
-            .route(url.host(), url.target())
-            .ok_or(Skip::Unknown)?
-            .origin
-            .clone();
+        let (url, _) = Url::parse(&listing.cache_key.text).ok_or(Skip::Unknown)?;
+        let route = matching::find(&config.routes, &url).ok_or(Skip::Unknown)?;
+        let origin = config.routes[route].origin.clone();
         loop {
             if !self.is_healthy(&origin) {
                 return Err(Skip::Unhealthy);
@@ -107,11 +105,11 @@ impl Runner {
         self.running.spawn(async move {
             let fetched = proxy
                 .clone()
-                .prefetch(listing.name.clone(), listing.codings)
+                .prefetch(listing.cache_key.clone(), listing.codings)
                 .await;
             // The catalogue releases the listing when the policy thread sees a storable response.
             proxy.store.catch_up().await;
-            if fetched && listing.is_claimed() {
+            if fetched && listing.is_queued() {
                 return (origin, Outcome::Failed(Instant::now()));
             }
             listing.release();

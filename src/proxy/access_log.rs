@@ -12,9 +12,9 @@ use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use rlcache_core::policy::Time;
 
-use super::reply::Record;
-use super::visit::Visit;
+use super::session::Session;
 use crate::clock;
+use crate::downstream::Record;
 use crate::metrics::METRICS;
 use crate::per_thread::PerThread;
 
@@ -79,14 +79,15 @@ impl AccessLog {
         }
     }
 
-    /// `visit` is absent for a request that could not be parsed.
+    /// `session` is absent for a request that could not be parsed.
     #[inline]
-    pub fn write(&self, client: IpAddr, visit: Option<&Visit>, started: Time, record: &Record) {
+    pub fn write(&self, client: IpAddr, session: Option<&Session>, started: Time, record: &Record) {
         if !self.enabled.load(Relaxed) {
             return;
         }
         let mut buffer = self.buffers.mine().lock();
-        if buffer.len() > MAX_BUFFER || line(&mut buffer, client, visit, started, record).is_err() {
+        if buffer.len() > MAX_BUFFER || line(&mut buffer, client, session, started, record).is_err()
+        {
             METRICS.access_log_dropped.inc();
         }
     }
@@ -95,7 +96,7 @@ impl AccessLog {
 fn line(
     out: &mut Vec<u8>,
     client: IpAddr,
-    visit: Option<&Visit>,
+    session: Option<&Session>,
     started: Time,
     record: &Record,
 ) -> std::io::Result<()> {
@@ -108,7 +109,7 @@ fn line(
         seconds(started.0),
         seconds(clock::now().0.saturating_sub(started.0)),
     );
-    let request = visit.map(|visit| &visit.request);
+    let request = session.map(|session| &session.request);
     write!(
         out,
         r#"{{"rlcache":{VERSION},"time":{}.{:06}"#,
@@ -138,7 +139,7 @@ fn line(
     field(out, r#","cache":"#, record.outcome.name())?;
     let key = record
         .key
-        .or(visit.map(|visit| visit.name.url))
+        .or(session.map(|session| session.cache_key().url))
         .unwrap_or_default();
     writeln!(
         out,

@@ -1,372 +1,360 @@
-//! The path of one request: pass, hit, or a fill to lead or join.
+//! The path of one request, as the states that docs/http.md draws.
+//!
+//! Each state asks a function of `http` what to do, does it, and names the next state. Nothing here
+//! decides who may have a response.
 
 use std::io;
 use std::sync::Arc;
 
-use ::http::Method;
 use rlcache_core::policy::{Key, Time};
 
-use super::fetch::{Job, Role};
-use super::pass::{self, Upload};
-use super::reply::Reply;
-use super::respond::{self, Interrupted, Message};
-use super::visit::{Connection, Sender, Visit};
+use super::deliver::{self, Interrupted, Message};
+use super::fill::{Cursor, Event, Fetch, FillHead, Handover, Role};
+use super::session::Session;
+use super::{errors, pass};
 use crate::clock;
-use crate::http::directives::Directives;
-use crate::http::freshness::{Reuse, Staleness, Trouble};
-use crate::http::status::{CacheStatus, Forward};
+use crate::downstream::{Reply, Upload};
+use crate::http::CacheRequest;
+use crate::http::fetch::Ask;
+use crate::http::lookup::{self, Action, Locking};
+use crate::http::reuse::{Join, Joined, Reuse, Stored, Trouble};
+use crate::http::status::Forward;
 use crate::http::vary::Selection;
-use crate::http::{Request, conditional};
 use crate::metrics::Outcome;
 use crate::store::Found;
-use crate::store::fill::{Answer, Cursor, Failure, News};
-use crate::store::object::Object;
-use crate::store::purge::Verdict;
+use crate::store::object::{Object, policy_request};
+use crate::store::purge::PurgeState;
+use crate::upstream::Failure;
+use crate::wire::Malformed;
 
-/// A request that has been turned away from this many fills makes its own.
-const MAX_JOINS: usize = 4;
+/// A request that has had to look again this often waits for no further fill.
+const MAX_LOOKUPS: usize = 4;
 
-/// Answers a request and logs it. After an error the response is incomplete.
+/// After an error the response is incomplete.
 #[inline]
 pub async fn serve(
-    connection: &Arc<Connection>,
-    request: Request,
-    upload: Option<&mut Upload<'_>>,
-    reply: &mut Reply<'_>,
-) -> io::Result<()> {
-    let (visit, now) = (Visit::new(connection, request), clock::now());
-    let result = dispatch(&visit, now, upload, reply).await;
-    connection.proxy.log.write(
-        visit.client_address,
-        Some(&visit),
-        now,
-        reply.close_record(),
-    );
-    result
-}
-
-#[inline]
-async fn dispatch(
-    visit: &Visit,
+    session: &Session,
     now: Time,
     upload: Option<&mut Upload<'_>>,
     reply: &mut Reply<'_>,
 ) -> io::Result<()> {
-    let Request { method, fields, .. } = &visit.request;
-    if let Some(objection) = visit.objection() {
-        return Box::pin(respond::refuse(reply, objection)).await;
+    if let Some(fault) = session.fault() {
+        return Box::pin(errors::refuse(reply, fault)).await;
     }
-    let reason = if *method != Method::GET && *method != Method::HEAD {
-        Some(Forward::Method)
-    } else if visit.bypasses() || upload.is_some() {
-        Some(Forward::Bypass)
-    } else {
-        conditional::is_for_origin(fields).then_some(Forward::Request)
+    let reason = match lookup::reason_to_pass(&session.request) {
+        Some(Forward::Method) => Some(Forward::Method),
+        _ if session.bypasses() || upload.is_some() => Some(Forward::Bypass),
+        other => other,
     };
     if let Some(reason) = reason {
-        return Box::pin(pass::to_origin(visit, upload, reason, reply)).await;
+        return Box::pin(pass::to_origin(session, upload, reason, reply)).await;
     }
-    if visit.connection.site.ring.is_some()
-        && visit.sender != Sender::Peer
-        && let Some(result) = Box::pin(pass::to_owner(visit, reply)).await
+    if session.connection.site.ring.is_some()
+        && let Some(result) = Box::pin(pass::to_owner(session, reply)).await
     {
         return result;
     }
 
-    let wishes = Directives::of_request(fields);
-    let found = visit.store().find(&visit.name, fields);
+    // The commonest way through the states, without their allocations.
+    let found = session.find();
     if let Found::Object(object) = &found
         && object.head.slicing.is_none()
-        && object.freshness().reuse(&wishes, now) == Reuse::Fresh
+        && object.stored().reuse(&session.cache_request(), now) == Reuse::Fresh
     {
-        visit.store().seen(object.request(visit.client, now));
-        return Ok(respond::stored(visit, object, Message::hit(object, now), reply).await?);
+        session.store().seen(object.request(session.client, now));
+        return Ok(deliver::stored(session, object, Message::hit(object, now), reply).await?);
     }
-    let lookup = Lookup {
-        visit,
-        wishes,
-        joins: 0,
-        selection: None,
-        retried: false,
-    };
-    Box::pin(lookup.run(found, reply)).await
+    Box::pin(Flow::run(session, found, reply)).await
 }
 
-/// A request that memory could not answer at once.
-struct Lookup<'a> {
-    visit: &'a Visit,
-    wishes: Directives,
-    joins: usize,
-    /// Which variant this request wants, once another has shown what the URL varies on.
-    selection: Option<Selection>,
-    retried: bool,
-}
-
-/// Why the origin is needed.
-struct Need {
-    reason: Forward,
-    stale: Option<Arc<Object>>,
-    /// What memory had, by which a change to it is noticed.
-    in_memory: Option<Arc<Object>>,
-}
-
-enum Step {
+enum State {
+    Lookup(Found),
+    Hit(Arc<Object>, Time),
+    /// Starts a fill, or joins one.
+    Fetch(Ask, Locking),
+    /// For a fill's head.
+    Wait(Cursor, Role),
+    /// Streams from a fill.
+    Deliver(Arc<FillHead>, Cursor, Role),
+    /// The origin's answer is for this client alone.
+    Relay(Box<Handover>),
+    /// The stale object takes the place of a failure or an error status.
+    StandIn(Arc<Object>, Result<u16, Failure>),
+    Pass,
+    Fail(Failure),
+    Unavailable,
     Done,
-    Again,
 }
 
-impl Lookup<'_> {
-    async fn run(mut self, mut found: Found, reply: &mut Reply<'_>) -> io::Result<()> {
-        loop {
-            match self.attempt(found, reply).await {
-                Ok(Step::Done) => return Ok(()),
-                Ok(Step::Again) => {}
-                // A sliced object has changed, or its first slice could not be had.
-                Err(Interrupted::BeforeHead(_)) if !self.retried => self.retried = true,
-                Err(Interrupted::BeforeHead(failure)) => {
-                    return respond::failure(reply, Forward::Partial, failure).await;
-                }
-                Err(cut) => return Err(cut.into()),
-            }
-            found = self
-                .visit
-                .store()
-                .find(&self.visit.name, &self.visit.request.fields);
-        }
-    }
+struct Flow<'a> {
+    session: &'a Session,
+    request: CacheRequest<'a>,
+    /// What the last lookup found in either tier.
+    found: Found,
+    /// What it found in memory, by which a change there is noticed.
+    in_memory: Option<Arc<Object>>,
+    /// Why the origin is needed.
+    reason: Forward,
+    /// Which variant this request wants, once another has shown what the URL varies on.
+    selection: Selection,
+    locking: Locking,
+    lookups: usize,
+}
 
-    async fn attempt(&mut self, found: Found, reply: &mut Reply<'_>) -> Result<Step, Interrupted> {
-        let (visit, store, fields) = (self.visit, self.visit.store(), &self.visit.request.fields);
-        let mut need = Need {
-            reason: Forward::UriMiss,
-            stale: None,
+impl<'a> Flow<'a> {
+    async fn run(session: &'a Session, found: Found, reply: &mut Reply<'_>) -> io::Result<()> {
+        let mut flow = Self {
+            session,
+            request: session.cache_request(),
+            found: Found::Nothing,
             in_memory: None,
+            reason: Forward::UriMiss,
+            selection: Selection::default(),
+            locking: Locking::Collapse,
+            lookups: 0,
         };
-        match found {
-            Found::Object(object) => need.in_memory = Some(object),
-            Found::Variant(other) => {
-                need.reason = Forward::VaryMiss;
-                self.selection
-                    .get_or_insert_with(|| Selection::of(fields, &other.head.fields));
-            }
-            Found::Nothing => {}
-        }
-        let object = match need.in_memory.clone() {
-            None => store.load(&visit.name, fields, visit.client).await,
-            object => object,
-        };
-
-        if let Some(object) = object {
-            let now = clock::now();
-            let reuse = object.freshness().reuse(&self.wishes, now);
-            need.reason = if reuse == Reuse::Refused {
-                Forward::Request
-            } else {
-                Forward::Stale
+        reply.record.outcome = Outcome::Miss;
+        let mut state = State::Lookup(found);
+        while !matches!(state, State::Done) {
+            state = match flow.step(state, reply).await {
+                Ok(next) => next,
+                Err(Interrupted::BeforeHead(failure)) => flow.after_missing_slice(failure),
+                Err(Interrupted::Cut(error)) => return Err(error),
             };
-            need.stale = Some(object.clone());
-            self.selection = Some(object.head.selection.clone());
-            if reuse == Reuse::Stale && !self.wishes.only_if_cached {
-                self.job(&need)
-                    .in_background(self.key(), || self.unchanged(&need));
-            }
-            if matches!(reuse, Reuse::Fresh | Reuse::Stale) {
+        }
+        Ok(())
+    }
+
+    async fn step(&mut self, state: State, reply: &mut Reply<'_>) -> Result<State, Interrupted> {
+        let (session, reason) = (self.session, self.reason);
+        match state {
+            State::Lookup(found) => return Ok(self.lookup(found).await),
+            State::Fetch(ask, locking) => return Ok(self.fetch(ask, locking)),
+            State::Wait(cursor, role) => return Ok(self.wait(cursor, role, reply).await?),
+            State::Hit(object, now) => {
                 // Reading from disk has told the policy already.
-                if need.in_memory.is_some() {
-                    store.seen(object.request(visit.client, now));
+                if self.in_memory.is_some() {
+                    session.store().seen(object.request(session.client, now));
                 }
-                respond::stored(visit, &object, Message::hit(&object, now), reply).await?;
-                return Ok(Step::Done);
+                Box::pin(deliver::stored(
+                    session,
+                    &object,
+                    Message::hit(&object, now),
+                    reply,
+                ))
+                .await?;
             }
+            State::Deliver(head, cursor, role) => self.deliver(&head, cursor, role, reply).await?,
+            State::Relay(handover) => {
+                Box::pin(pass::relay(session, *handover, reason, reply)).await?
+            }
+            State::StandIn(stale, trouble) => {
+                let now = clock::now();
+                session.store().seen(stale.request(session.client, now));
+                let message = Message::stand_in(&stale, reason, trouble, now);
+                Box::pin(deliver::stored(session, &stale, message, reply)).await?;
+            }
+            State::Pass => Box::pin(pass::to_origin(session, None, reason, reply)).await?,
+            State::Fail(failure) => Box::pin(errors::fail(reply, reason, failure)).await?,
+            State::Unavailable => {
+                Box::pin(errors::refuse(reply, Malformed(504, "only-if-cached"))).await?
+            }
+            State::Done => {}
         }
-
-        let unshared = store
-            .flights
-            .is_unshared(visit.name.key(&Selection::default()), clock::now());
-        let origin_can_do_better =
-            unshared && (fields.has("range") || conditional::is_conditional(fields));
-        let nothing_to_keep =
-            need.stale.is_none() && (visit.request.method == Method::HEAD || origin_can_do_better);
-        let joins_no_fill = self.wishes.only_if_cached || self.wishes.no_store || nothing_to_keep;
-        if joins_no_fill && self.joins == 0 && store.flights.await_decision(self.key()).await {
-            self.joins += 1;
-            return Ok(Step::Again);
-        }
-        if self.wishes.only_if_cached {
-            respond::error(
-                reply,
-                504,
-                CacheStatus {
-                    detail: Some("only-if-cached"),
-                    ..CacheStatus::default()
-                },
-            )
-            .await?;
-        } else if joins_no_fill {
-            pass::to_origin(visit, None, need.reason, reply).await?;
-        } else {
-            let alone = unshared || self.wishes.no_cache || self.joins >= MAX_JOINS;
-            let key = (!alone).then(|| self.key());
-            let Some((cursor, role)) = self.job(&need).board(key, || self.unchanged(&need)) else {
-                self.joins += 1;
-                return Ok(Step::Again);
-            };
-            return self.follow(cursor, role, need, reply).await;
-        }
-        Ok(Step::Done)
+        Ok(State::Done)
     }
 
-    fn key(&self) -> Key {
-        self.visit
-            .name
-            .key(self.selection.as_ref().unwrap_or(&Selection::default()))
-    }
+    async fn lookup(&mut self, found: Found) -> State {
+        let session = self.session;
+        self.lookups += 1;
+        self.in_memory = found.object().cloned();
+        let on_disk = match self.in_memory {
+            None if session.store().has_disk() => {
+                Box::pin(session.store().load(
+                    session.cache_key(),
+                    session.forwarded(),
+                    session.client,
+                ))
+                .await
+            }
+            _ => None,
+        };
+        self.found = on_disk.map_or(found, Found::Object);
 
-    fn job(&self, need: &Need) -> Job {
-        Job::for_object(self.visit, need.stale.clone())
-    }
-
-    fn unchanged(&self, need: &Need) -> bool {
-        match self
-            .visit
-            .store()
-            .find(&self.visit.name, &self.visit.request.fields)
-        {
-            Found::Object(object) => need
-                .in_memory
-                .as_ref()
-                .is_some_and(|before| Arc::ptr_eq(before, &object)),
-            _ => true,
+        let (now, request) = (clock::now(), &self.request);
+        let (object, slice_size) = (self.found.object().cloned(), session.slice_rule().size);
+        let stored = object.as_deref().map(Object::stored);
+        (self.reason, self.selection) = match (&self.found, stored) {
+            (_, Some(stored)) if stored.freshness.ttl(now) > 0 => {
+                (Forward::Request, stored.head.selection.clone())
+            }
+            (_, Some(stored)) => (Forward::Stale, stored.head.selection.clone()),
+            (Found::Variant(other), _) => (
+                Forward::VaryMiss,
+                Selection::of(request.forwarded, &other.head.fields),
+            ),
+            _ => (Forward::UriMiss, std::mem::take(&mut self.selection)),
+        };
+        let precedent = session.proxy().precedents.get(request, now);
+        let action = lookup::decide(request, stored, precedent, slice_size, now);
+        match (action, object) {
+            (Action::Hit, Some(object)) => State::Hit(object, now),
+            (Action::HitAndRefresh(ask), Some(object)) => {
+                Fetch::refresh(session, ask, object.clone())
+                    .start_in_background(self.lock_key(), || self.is_unchanged());
+                State::Hit(object, now)
+            }
+            (Action::Fetch(ask, locking), _) => State::Fetch(ask, locking),
+            // A request that joins no fill should still find what has only just arrived.
+            _ if self.lookups == 1
+                && session.proxy().locks.await_decision(self.lock_key()).await =>
+            {
+                self.look_again()
+            }
+            (Action::Unavailable, _) => State::Unavailable,
+            _ => State::Pass,
         }
     }
 
-    /// Waits for a fill's head, and answers from it if this request may.
-    async fn follow(
+    fn fetch(&mut self, ask: Ask, locking: Locking) -> State {
+        let collapses = (locking, self.locking) == (Locking::Collapse, Locking::Collapse)
+            && self.lookups <= MAX_LOOKUPS;
+        let fetch = Fetch::object(self.session, ask, self.found.clone());
+        match fetch.start(collapses.then(|| self.lock_key()), || self.is_unchanged()) {
+            Some((cursor, role)) => State::Wait(cursor, role),
+            None => self.look_again(),
+        }
+    }
+
+    async fn wait(
         &mut self,
         mut cursor: Cursor,
         role: Role,
-        need: Need,
         reply: &mut Reply<'_>,
-    ) -> Result<Step, Interrupted> {
-        let (visit, key) = (self.visit, self.key());
-        if role == Role::Follower {
-            self.joins += 1;
-            if cursor.fill().await_decision(key).await {
-                return Ok(Step::Again);
-            }
+    ) -> io::Result<State> {
+        if role != Role::Leader && cursor.fill().await_decision(self.lock_key()).await {
+            return Ok(self.look_again());
         }
-        let waited = !cursor.fill().is_answered();
-        let answer = loop {
-            match cursor.news().await {
-                News::Interim(status, fields) if role == Role::Leader => {
-                    reply.interim(status, &fields).await?
-                }
-                News::Interim(..) => {}
-                News::Answer(answer) => break answer,
-                News::Unsliceable => {
-                    pass::to_origin(visit, None, need.reason, reply).await?;
-                    return Ok(Step::Done);
-                }
-                News::Failed(failure) => {
-                    if !self.fall_back(&need, Err(failure), reply).await? {
-                        respond::failure(reply, need.reason, failure).await?;
-                    }
-                    return Ok(Step::Done);
-                }
-            }
-        };
-        if matches!(answer.origin_status, 500 | 502..=504)
-            && self
-                .fall_back(&need, Ok(answer.origin_status), reply)
-                .await?
-        {
-            return Ok(Step::Done);
-        }
-        if role == Role::Follower && !self.may_share(&answer, &cursor, waited) {
-            return Ok(Step::Again);
-        }
-
-        let length = answer.length;
-        let result = respond::filling(visit, &answer, cursor, role, need.reason, reply).await;
-        if role == Role::Follower {
-            let size = if answer.head.slicing.is_some() {
-                0
-            } else {
-                length.unwrap_or(reply.record.sent)
+        loop {
+            let event = reply.waiting(cursor.next_event()).await?;
+            let outcome = match &event {
+                Event::Head(head) => Some(Ok(head.origin_status)),
+                Event::Unshared(status, _) => Some(Ok(*status)),
+                Event::Failed(failure) => Some(Err(*failure)),
+                Event::Interim(..) | Event::Abandoned => None,
             };
-            visit
-                .store()
-                .seen(answer.head.request(size, visit.client, clock::now()));
-        }
-        result.map(|()| Step::Done)
-    }
-
-    /// Whether a response that another request fetched answers this one. If not, it prepares the next attempt.
-    fn may_share(&mut self, answer: &Answer, cursor: &Cursor, waited: bool) -> bool {
-        let (request, head, fill) = (&self.visit.request, &answer.head, cursor.fill());
-        if !answer.storable {
-            // Without the leader's credentials the response may well be storable.
-            if !fill.authorized || request.fields.has("authorization") {
-                self.joins = MAX_JOINS;
+            if let Some(state) = outcome.and_then(|outcome| self.stand_in(outcome)) {
+                return Ok(state);
             }
-            return false;
+            return Ok(match (event, role) {
+                (Event::Interim(status, fields), Role::Leader) => {
+                    reply.interim(status, &fields).await?;
+                    continue;
+                }
+                (Event::Interim(..), _) => continue,
+                (Event::Head(head), Role::Leader) => State::Deliver(head, cursor, role),
+                (Event::Head(head), Role::Follower(joined)) => self.join(head, cursor, joined),
+                (Event::Unshared(..), Role::Leader) => cursor
+                    .fill()
+                    .take_handover()
+                    .map_or(State::Pass, State::Relay),
+                (Event::Unshared(_, locking), _) => {
+                    self.locking = locking;
+                    self.look_again()
+                }
+                (Event::Failed(failure), _) => State::Fail(failure),
+                (Event::Abandoned, _) => self.look_again(),
+            });
         }
-        if !head.answers(&self.visit.name, &request.fields) {
-            self.selection = Some(Selection::of(&request.fields, &head.fields));
-            return false;
-        }
-        // A response with no lifetime may be personal, and `no-cache` asks that each use be validated.
-        let unvalidated =
-            head.freshness.staleness == Staleness::AlwaysValidate && answer.confirmed.is_none();
-        let single_use = head.freshness.lifetime == 0
-            && (unvalidated || fill.credentialed || request.has_credentials());
-        let current = waited || head.freshness.reuse(&self.wishes, clock::now()) == Reuse::Fresh;
-        if !head.freshness.is_for(&self.wishes) {
-            self.joins = MAX_JOINS;
-            return false;
-        }
-        if single_use {
-            self.joins = MAX_JOINS;
-        } else if current && self.visit.store().verdict(head) == Verdict::Untouched {
-            return true;
-        }
-        self.visit.store().flights.unlist(self.key(), fill);
-        false
     }
 
-    /// Serves the stale object in place of a failure or an error status, and says whether it may.
-    async fn fall_back(
+    fn join(&mut self, arrived: Arc<FillHead>, cursor: Cursor, joined: Joined) -> State {
+        let head = &arrived.head;
+        match Stored::untouched(head).join(
+            arrived.origin_status,
+            joined,
+            &self.request,
+            clock::now(),
+        ) {
+            Join::Share if self.session.store().purge_state(head) == PurgeState::Untouched => {
+                return State::Deliver(arrived, cursor, Role::Follower(joined));
+            }
+            Join::Share | Join::Outdated => self
+                .session
+                .proxy()
+                .locks
+                .unlist(self.lock_key(), cursor.fill()),
+            Join::OtherVariant => {
+                self.selection = Selection::of(self.request.forwarded, &head.fields)
+            }
+            Join::Alone => self.locking = Locking::Alone,
+        }
+        self.look_again()
+    }
+
+    async fn deliver(
         &self,
-        need: &Need,
-        outcome: Result<u16, Failure>,
+        arrived: &Arc<FillHead>,
+        cursor: Cursor,
+        role: Role,
         reply: &mut Reply<'_>,
-    ) -> Result<bool, Interrupted> {
-        let (store, now) = (self.visit.store(), clock::now());
-        let Some(stale) = &need.stale else {
-            return Ok(false);
-        };
-        if need.in_memory.is_none() || !store.holds(stale) {
-            stale.suffer(store.verdict(&stale.head));
+    ) -> Result<(), Interrupted> {
+        let result =
+            deliver::filling(self.session, arrived, cursor, role, self.reason, reply).await;
+        if role != Role::Leader {
+            let size = match arrived.head.slicing {
+                Some(_) => 0,
+                None => arrived.length().unwrap_or(reply.record.sent),
+            };
+            self.session.store().seen(policy_request(
+                &arrived.head,
+                size,
+                self.session.client,
+                clock::now(),
+            ));
         }
-        let trouble = if outcome.is_ok() {
-            Trouble::ErrorStatus
-        } else {
-            Trouble::Unreachable
-        };
-        if !stale.is_alive() || !stale.freshness().covers(trouble, &self.wishes, now) {
-            return Ok(false);
+        result
+    }
+
+    fn stand_in(&self, outcome: Result<u16, Failure>) -> Option<State> {
+        let trouble = outcome.map_or(Some(Trouble::Unreachable), Trouble::of_status)?;
+        let (store, stale) = (self.session.store(), self.found.object()?);
+        // The first lookup's object may be the one whose slices are missing.
+        if self.reason == Forward::Partial {
+            return None;
         }
-        let mut message = Message::hit(stale, now);
-        message.outcome = Outcome::Stale;
-        message.status = CacheStatus {
-            origin_status: outcome.ok(),
-            ttl: message.status.ttl,
-            detail: Some(outcome.map_or_else(Failure::detail, |_| "stale-if-error")),
-            ..CacheStatus::forwarded(need.reason)
-        };
-        store.seen(stale.request(self.visit.client, now));
-        respond::stored(self.visit, stale, message, reply)
-            .await
-            .map(|()| true)
+        if self.in_memory.is_none() || !store.holds(stale) {
+            stale.apply_purge(store.purge_state(&stale.head));
+        }
+        let stands_in = stale.is_alive()
+            && stale
+                .stored()
+                .stands_in(trouble, &self.request, clock::now());
+        stands_in.then(|| State::StandIn(stale.clone(), outcome))
+    }
+
+    /// Nothing has been sent yet, so the client can have whatever the origin now says to its own request.
+    fn after_missing_slice(&mut self, failure: Failure) -> State {
+        match std::mem::replace(&mut self.reason, Forward::Partial) {
+            _ if failure == Failure::Timeout => State::Fail(failure),
+            Forward::Partial => State::Pass,
+            _ => State::Fetch(Ask::Verbatim, Locking::Alone),
+        }
+    }
+
+    fn look_again(&self) -> State {
+        State::Lookup(self.session.find())
+    }
+
+    fn lock_key(&self) -> Key {
+        self.session.cache_key().variant(&self.selection)
+    }
+
+    fn is_unchanged(&self) -> bool {
+        self.session.find().object().is_none_or(|now| {
+            self.in_memory
+                .as_ref()
+                .is_some_and(|before| Arc::ptr_eq(before, now))
+        })
     }
 }

@@ -1,229 +1,203 @@
-//! The head of the request that goes to an origin or to another node.
+//! The request that goes to an origin or to another node.
 
 use std::io::Write;
-use std::ops::Range;
 
 use ::http::{Method, Version};
 
-use super::visit::{PEER_FIELD, Sender, Visit};
-use crate::config::HeaderEdits;
-use crate::http::Fields;
-use crate::http::fields::{Field, among, push};
-use crate::http::vary::Codings;
+use super::session::Session;
+use crate::http::credentials::Signing;
+use crate::http::fetch::{Ask, Conditions};
+use crate::http::fields::{self, Field, among, push};
+use crate::http::{Fields, Url};
+use crate::rules::edits;
+use crate::rules::forwarding::{PEER_FIELD, Sender};
+use crate::upstream::{Failure, Payload, Request};
 use crate::wire::Framing;
 
 /// The proxy writes these itself.
-const REWRITTEN: [&str; 6] = [
+const REWRITTEN: [&str; 5] = [
     "host",
     "content-length",
-    "expect",
     "x-forwarded-for",
     "x-forwarded-proto",
     PEER_FIELD,
 ];
-/// A fill is for every client, so it leaves out what is particular to one.
-const PARTICULAR: [&str; 5] = [
-    "range",
-    "if-range",
-    "if-none-match",
-    "if-modified-since",
-    "accept-encoding",
-];
-/// With `X-Forwarded-*`, the fields that an origin takes for its proxy's word.
-const FORWARDING: [&str; 6] = [
-    "forwarded",
-    "x-real-ip",
-    "x-client-ip",
-    "true-client-ip",
-    "x-original-url",
-    "x-rewrite-url",
+/// Each validator, and the condition that it is sent as.
+const CONDITIONS: [(&str, &str); 2] = [
+    ("etag", "If-None-Match"),
+    ("last-modified", "If-Modified-Since"),
 ];
 
-pub enum Ask<'a> {
-    /// A GET for the store. Without `codings`, it offers those of the client.
-    Fill {
-        codings: Option<Codings>,
-        validators: Option<&'a Fields>,
-        range: Option<Range<u64>>,
-    },
-    /// The client's request as it is.
-    Pass {
-        body: Option<Framing>,
-        upgrade: bool,
-    },
+/// A GET for a fill.
+pub fn fill<'a>(session: &'a Session, ask: &Ask) -> Result<Request<'a>, Failure> {
+    to_origin(session, &Method::GET, ask, Payload::None)
 }
 
-impl Ask<'_> {
-    pub const BODILESS: Self = Self::Pass {
-        body: None,
-        upgrade: false,
-    };
+/// The client's request as it is.
+pub fn pass(session: &Session, payload: Payload) -> Result<Request<'_>, Failure> {
+    to_origin(session, &session.request.method, &Ask::Verbatim, payload)
+}
 
-    pub fn fill(codings: Option<Codings>) -> Self {
-        Self::Fill {
-            codings,
-            validators: None,
-            range: None,
-        }
+/// The client's request for the node that owns its URL, which will apply the route's edits.
+pub fn to_owner(session: &Session, payload: Payload) -> Request<'_> {
+    let (request, sender) = (&session.request, session.routed.sender);
+    let mut lines = Vec::with_capacity(request.fields.lines().len() + 256);
+    push(&mut lines, "Host", request.url.host());
+    if let Some(cluster) = &session.config().cluster {
+        push(&mut lines, PEER_FIELD, &cluster.secret);
     }
-
-    pub fn method<'v>(&self, visit: &'v Visit) -> &'v Method {
-        if matches!(self, Self::Fill { .. }) {
-            &Method::GET
-        } else {
-            &visit.request.method
-        }
-    }
+    let believed: Fields = request
+        .fields
+        .iter()
+        .filter(|(name, _)| !sender.withholds(name))
+        .collect();
+    passed(&believed, payload).for_each(|(name, value)| push(&mut lines, name, value));
+    push_forwarding(&mut lines, session, &believed);
+    finish(session, &request.method, lines, payload)
 }
 
-pub enum Recipient<'a> {
-    Origin { host: &'a [u8] },
-    Peer { secret: &'a str },
-}
-
-pub fn request_head(visit: &Visit, ask: &Ask, recipient: Recipient) -> Vec<u8> {
-    let (request, connection) = (&visit.request, &visit.connection);
-    let (fields, url) = (&request.fields, &request.url);
+fn to_origin<'a>(
+    session: &'a Session,
+    method: &'a Method,
+    ask: &Ask,
+    payload: Payload,
+) -> Result<Request<'a>, Failure> {
+    let (forwarded, edits) = (session.forwarded(), &session.route().request_headers);
+    let host = session.request.url.host();
+    let host = session
+        .pool()?
+        .host(host)
+        .or_else(|| signed_host(session, ask))
+        .unwrap_or(host.as_bytes());
     let mut own = Vec::with_capacity(256);
-    let mut head = Vec::with_capacity(url.as_str().len() + fields.lines().len() + 384);
-    for part in [
-        ask.method(visit).as_str(),
-        " ",
-        url.target(),
-        " HTTP/1.1\r\n",
-    ] {
-        head.extend_from_slice(part.as_bytes());
+    push_forwarding(&mut own, session, forwarded);
+    if let Ask::Reworded { codings, .. } = ask
+        && let Some(codings) = codings.field()
+    {
+        push(&mut own, "Accept-Encoding", codings);
     }
 
-    let believed = visit.sender != Sender::Client;
-    own.extend_from_slice(b"X-Forwarded-For: ");
-    for hop in fields.list("x-forwarded-for").filter(|_| believed) {
-        own.extend(hop.iter().chain(b", "));
+    let mut lines = Vec::with_capacity(forwarded.lines().len() + 384);
+    let passed = passed(forwarded, payload).filter(|(name, _)| !is_reworded(name, ask));
+    let all = [(&b"Host"[..], host)]
+        .into_iter()
+        .chain(passed)
+        .chain(fields::split(&own));
+    edits::push_edited(&mut lines, all, edits);
+    if edits::replace(edits, b"via") {
+        // RFC 8586. A loop must show somehow.
+        push(&mut lines, "CDN-Loop", &session.proxy().pseudonym);
     }
-    if visit.sender == Sender::Peer && own.ends_with(b", ") {
-        own.truncate(own.len() - 2);
+    if let Ask::Reworded {
+        conditions, range, ..
+    } = ask
+    {
+        if let Conditions::Stored(stored) = conditions {
+            for (validator, condition) in CONDITIONS {
+                stored
+                    .get(validator)
+                    .inspect(|value| push(&mut lines, condition, value));
+            }
+        }
+        range.inspect(|range| push(&mut lines, "Range", range.to_string()));
+    }
+    Ok(finish(session, method, lines, payload))
+}
+
+fn passed(fields: &Fields, payload: Payload) -> impl Iterator<Item = Field<'_>> {
+    let has_body = matches!(payload, Payload::Body(_));
+    let is_passed =
+        move |name: &[u8]| !among(name, &REWRITTEN) && (has_body || !among(name, &["expect"]));
+    fields.end_to_end().filter(move |(name, _)| is_passed(name))
+}
+
+/// Whether `ask` has something of its own in place of this field of the client's.
+fn is_reworded(name: &[u8], ask: &Ask) -> bool {
+    let Ask::Reworded {
+        conditions, range, ..
+    } = ask
+    else {
+        return false;
+    };
+    if among(name, &["if-range"]) {
+        return range.is_none() || *conditions == Conditions::None;
+    }
+    among(name, &["range", "accept-encoding"])
+        || *conditions != Conditions::Client
+            && among(name, &CONDITIONS.map(|(_, condition)| condition))
+}
+
+/// `Host` as the client wrote it, where a signature may cover its case and port.
+fn signed_host<'a>(session: &'a Session, ask: &Ask) -> Option<&'a [u8]> {
+    let (url, fields) = (&session.request.url, &session.request.fields);
+    let written = fields
+        .get("host")
+        .filter(|&written| *ask == Ask::Verbatim && written != url.host().as_bytes())?;
+    let named = Url::of_request(
+        str::from_utf8(written).ok()?,
+        "/",
+        session.connection.hop.secure,
+    )?;
+    (named.host() == url.host() && session.cache_request().signing() == Signing::Signed)
+        .then_some(written)
+}
+
+/// `believed` has forwarding fields only from a sender that is trusted with them.
+fn push_forwarding(lines: &mut Vec<u8>, session: &Session, believed: &Fields) {
+    lines.extend_from_slice(b"X-Forwarded-For: ");
+    for hop in believed.list("x-forwarded-for") {
+        lines.extend(hop.iter().chain(b", "));
+    }
+    if session.routed.sender == Sender::Peer && lines.ends_with(b", ") {
+        lines.truncate(lines.len() - 2);
     } else {
-        write!(own, "{}", connection.address).ok();
+        write!(lines, "{}", session.connection.hop.address).ok();
     }
-    own.extend_from_slice(b"\r\n");
+    lines.extend_from_slice(b"\r\n");
     push(
-        &mut own,
+        lines,
         "X-Forwarded-Proto",
-        if visit.name.secure { "https" } else { "http" },
+        if session.cache_key().secure {
+            "https"
+        } else {
+            "http"
+        },
     );
-    if !(url.host().is_empty() || believed && fields.has("x-forwarded-host")) {
-        push(&mut own, "X-Forwarded-Host", url.host());
+    let host = session.request.url.host();
+    if !host.is_empty() && !believed.has("x-forwarded-host") {
+        push(lines, "X-Forwarded-Host", host);
     }
-    let is_fill = matches!(ask, Ask::Fill { .. });
-    if let Ask::Fill { codings, .. } = ask {
-        let codings = codings.unwrap_or_else(|| Codings::accepted_by(fields));
-        codings
-            .field()
-            .iter()
-            .for_each(|field| push(&mut own, "Accept-Encoding", field));
-    }
-
-    let passed = fields.end_to_end().filter(|(name, _)| {
-        !(among(name, &REWRITTEN)
-            || is_fill && among(name, &PARTICULAR)
-            || !believed && is_forwarding(name))
-    });
-    let passed = passed.chain(crate::http::fields::split(&own));
-    match recipient {
-        Recipient::Origin { host } => {
-            let edits = &visit.route().request_headers;
-            push_edited(
-                &mut head,
-                [(&b"Host"[..], host)].into_iter().chain(passed),
-                edits,
-            );
-        }
-        Recipient::Peer { secret } => {
-            push(&mut head, "Host", url.host());
-            push(&mut head, PEER_FIELD, secret);
-            passed.for_each(|(name, value)| push(&mut head, name, value));
-        }
-    }
-
-    let protocol = match request.version {
+    let protocol = match session.request.version {
         Version::HTTP_10 => "1.0",
         Version::HTTP_2 => "2",
         _ => "1.1",
     };
-    for part in ["Via: ", protocol, " ", &connection.proxy.pseudonym, "\r\n"] {
-        head.extend_from_slice(part.as_bytes());
+    for part in ["Via: ", protocol, " ", &session.proxy().pseudonym, "\r\n"] {
+        lines.extend_from_slice(part.as_bytes());
     }
-    push_terms(&mut head, ask, fields);
-    head.extend_from_slice(b"\r\n");
-    head
 }
 
-fn push_terms(head: &mut Vec<u8>, ask: &Ask, request: &Fields) {
-    match ask {
-        Ask::Fill {
-            validators, range, ..
-        } => {
-            for (validator, condition) in [
-                ("etag", "If-None-Match"),
-                ("last-modified", "If-Modified-Since"),
-            ] {
-                validators
-                    .and_then(|stored| stored.get(validator))
-                    .iter()
-                    .for_each(|value| push(head, condition, value));
-            }
-            range.iter().for_each(|range| {
-                push(
-                    head,
-                    "Range",
-                    format!("bytes={}-{}", range.start, range.end - 1),
-                )
-            });
-        }
-        Ask::Pass { upgrade: true, .. } => {
-            push(head, "Connection", "upgrade");
-            request
+fn finish<'a>(
+    session: &'a Session,
+    method: &'a Method,
+    mut lines: Vec<u8>,
+    payload: Payload,
+) -> Request<'a> {
+    let fields = &session.request.fields;
+    let payload = match payload {
+        Payload::None if fields.has("content-length") => Payload::Body(Framing::Length(0)),
+        Payload::Upgrade => {
+            fields
                 .all("upgrade")
-                .for_each(|protocol| push(head, "Upgrade", protocol));
+                .for_each(|protocol| push(&mut lines, "Upgrade", protocol));
+            payload
         }
-        Ask::Pass {
-            body: Some(Framing::Length(length)),
-            ..
-        } => push(head, "Content-Length", length.to_string()),
-        Ask::Pass { body: Some(_), .. } => push(head, "Transfer-Encoding", "chunked"),
-        Ask::Pass { .. } if request.has("content-length") => push(head, "Content-Length", "0"),
-        Ask::Pass { .. } => {}
+        _ => payload,
+    };
+    Request {
+        method,
+        target: session.request.url.target(),
+        fields: lines,
+        payload,
     }
-}
-
-/// CGI and its heirs read `_` in a name as `-`.
-fn is_forwarding(name: &[u8]) -> bool {
-    let spells = |text: &str| {
-        name.len() >= text.len()
-            && name
-                .iter()
-                .zip(text.bytes())
-                .all(|(a, b)| a.to_ascii_lowercase() == b || (*a, b) == (b'_', b'-'))
-    };
-    spells("x-forwarded-")
-        || FORWARDING
-            .iter()
-            .any(|other| other.len() == name.len() && spells(other))
-}
-
-pub fn push_edited<'a>(
-    lines: &mut Vec<u8>,
-    fields: impl Iterator<Item = Field<'a>>,
-    edits: &HeaderEdits,
-) {
-    let replaced = |name: &[u8]| {
-        among(name, &edits.remove) || edits.set.iter().any(|(set, _)| among(name, &[set]))
-    };
-    fields
-        .filter(|(name, _)| !replaced(name))
-        .for_each(|(name, value)| push(lines, name, value));
-    edits
-        .set
-        .iter()
-        .for_each(|(name, value)| push(lines, name, value));
 }

@@ -1,48 +1,45 @@
-//! Serving clients. [`flow`] is the path of one request, and the place to start reading.
+//! The flow, which carries out what `http` and `rules` decide. [`flow`] is the path of one request, and
+//! the place to start reading.
 
 mod access_log;
-mod cork;
-mod fetch;
+mod connection;
+mod deliver;
+mod errors;
+mod fill;
 mod flow;
 mod forward;
-mod http1;
-mod http2;
-mod intake;
 mod pass;
-mod reply;
-mod respond;
+mod precedents;
+mod prefetch;
 mod resume;
-mod slices;
-mod source;
-mod upstream;
-mod visit;
+mod session;
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use arc_swap::ArcSwap;
-use async_trait::async_trait;
-use pingora::apps::ServerApp;
-use pingora::protocols::{ALPN, Stream};
-use pingora::server::ShutdownWatch;
 use pingora::upstreams::peer::Peer;
 use serde_json::Value;
 use tokio::runtime::{Builder, Handle};
 
-use crate::cluster::Ring;
+use crate::clock;
 use crate::config::Config;
-use crate::http::Fields;
-use crate::http::request::Url;
+use crate::http::Url;
+use crate::http::credentials::Credentials;
+use crate::http::lookup::Precedent;
 use crate::metrics::METRICS;
-use crate::origin::Origins;
 use crate::per_thread::PerThread;
+use crate::rules::{self, matching};
 use crate::store::Store;
-use crate::store::object::Name;
 pub use crate::store::purge::{Purge, Target};
+use crate::upstream::{Origins, Ring};
 use access_log::AccessLog;
-use visit::Connection;
+pub use connection::Connection;
+use fill::CacheLocks;
+use precedents::Precedents;
 
 /// All that a reload replaces. A request keeps the one that it began with.
 pub struct Site {
@@ -68,6 +65,8 @@ pub struct Proxy {
     /// Told of each URL that an unsafe request invalidates.
     pub on_invalidate: OnceLock<Box<dyn Fn(Purge) + Send + Sync>>,
     site: ArcSwap<Site>,
+    locks: Arc<CacheLocks>,
+    precedents: Precedents,
     log: Arc<AccessLog>,
     /// This process's name in `Via`, by which it knows a request that has come back.
     pseudonym: String,
@@ -91,6 +90,8 @@ impl Proxy {
             store: Store::open(&config, upgrading, &chores)?,
             site: ArcSwap::new(Site::new(config)?),
             chores,
+            locks: Arc::default(),
+            precedents: Precedents::default(),
             on_invalidate: OnceLock::new(),
             pseudonym: format!("rlcache-{:012x}", fastrand::u64(..1 << 48)),
             busy: PerThread::default(),
@@ -144,17 +145,41 @@ impl Proxy {
     }
 
     pub async fn purge(&self, purge: Purge) -> Result<usize> {
-        let target = match purge.target {
-            Target::Url(url) => Target::Url(self.name(&url)?.text.into()),
-            Target::Prefix(prefix) => Target::Prefix(parse(&prefix)?.0.as_str().to_owned()),
-            tag => tag,
+        let targets: Vec<_> = match purge.target {
+            Target::Url(url) => self.keys_of(&url)?.into_iter().map(Target::Url).collect(),
+            Target::Prefix(prefix) => vec![Target::Prefix(parse(&prefix)?.0.as_str().to_owned())],
+            tag => vec![tag],
         };
         // The count should include what has only just arrived, but a purge must not depend on the policy.
         tokio::time::timeout(Duration::from_millis(250), self.store.catch_up())
             .await
             .ok();
-        let (store, purge) = (self.store.clone(), Purge { target, ..purge });
-        tokio::task::spawn_blocking(move || store.purge(&purge)).await?
+        let store = self.store.clone();
+        let purge_each = move || {
+            targets
+                .into_iter()
+                .map(|target| {
+                    store.purge(&Purge {
+                        target,
+                        soft: purge.soft,
+                    })
+                })
+                .sum()
+        };
+        tokio::task::spawn_blocking(purge_each).await?
+    }
+
+    /// What the key rules of the routes that may serve a URL make of it.
+    fn keys_of(&self, url: &str) -> Result<BTreeSet<String>> {
+        let ((url, secure), config) = (parse(url)?, self.config());
+        let routes = matching::for_purge(&config.routes, &url)
+            .into_iter()
+            .map(Some);
+        // The URL as it stands may have been stored under earlier rules.
+        let keys = routes
+            .chain([None])
+            .map(|route| rules::plain_key(route, &url, secure));
+        Ok(keys.map(|key| key.text.into()).collect())
     }
 
     pub async fn status(&self) -> Value {
@@ -172,34 +197,29 @@ impl Proxy {
                 .host_of(url)
                 .unwrap_or_else(|| self.config().listen.to_string())
         });
-        let name = self.name(&(host.unwrap_or_default() + url))?;
-        let mut explanation = self.store.explain(&name).await;
-        if let Some(owner) = self
-            .site()
+        let ((url, secure), site) = (parse(&(host.unwrap_or_default() + url))?, self.site());
+        let route =
+            matching::find(&site.config.routes, &url).map(|index| &*site.config.routes[index]);
+        let cache_key = rules::plain_key(route, &url, secure);
+        let mut explanation = self.store.explain(&cache_key).await;
+        let is_unstorable = |credentials| {
+            self.precedents.of(&cache_key, credentials, clock::now()) == Precedent::Unstorable
+        };
+        if let Some(owner) = site
             .ring
             .as_ref()
-            .and_then(|ring| ring.owner(name.url, &[]))
+            .and_then(|ring| ring.owner(cache_key.group, &[]))
         {
             explanation["owner"] = owner.address().to_string().into();
             explanation["reason"] = "another node owns it; ask that node".into();
+        } else if explanation["cached"] == false
+            && [Credentials::None, Credentials::Session]
+                .into_iter()
+                .any(is_unstorable)
+        {
+            explanation["reason"] = "its last response could not be stored".into();
         }
         Ok(explanation)
-    }
-
-    /// The name under which a plain request for a URL is stored.
-    fn name(&self, url: &str) -> Result<Name> {
-        let (url, secure) = parse(url)?;
-        let config = self.config();
-        let rules = config
-            .route(url.host(), url.target())
-            .map(|route| route.key.clone());
-        Ok(visit::name(
-            &url,
-            &Fields::default(),
-            &rules.unwrap_or_default(),
-            secure,
-            None,
-        ))
     }
 }
 
@@ -207,36 +227,4 @@ fn parse(url: &str) -> Result<(Url, bool)> {
     Url::parse(url).with_context(|| {
         format!("{url:?} is not a URL; write http://HOST/PATH, or /PATH for every host")
     })
-}
-
-/// Takes over a client's connection, once any TLS handshake is done.
-pub struct Front(Arc<Proxy>);
-
-impl Front {
-    pub fn new(proxy: Arc<Proxy>) -> Self {
-        Self(proxy)
-    }
-}
-
-#[async_trait]
-impl ServerApp for Front {
-    async fn process_new(
-        self: &Arc<Self>,
-        stream: Stream,
-        shutdown: &ShutdownWatch,
-    ) -> Option<Stream> {
-        let address = stream
-            .get_socket_digest()?
-            .peer_addr()?
-            .as_inet()?
-            .ip()
-            .to_canonical();
-        let connection = Connection::new(&self.0, address, stream.get_ssl_digest().is_some());
-        if stream.selected_alpn_proto() == Some(ALPN::H2) {
-            Box::pin(http2::serve(stream, connection, shutdown.clone())).await;
-        } else {
-            http1::serve(stream, connection).await;
-        }
-        None
-    }
 }

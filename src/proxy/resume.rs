@@ -7,16 +7,16 @@
 use bytes::{Buf, Bytes};
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::forward::Ask;
-use super::upstream::{self, Exchange};
-use super::visit::Visit;
+use super::forward;
+use super::session::Session;
 use crate::http::Fields;
 use crate::http::conditional::strong_validator;
-use crate::store::fill::Failure;
+use crate::http::fetch::Ask;
+use crate::upstream::{Exchange, Failure};
 
 /// A hash of the unbroken start of a body.
 #[derive(Default)]
-pub struct Trail {
+pub struct SentHash {
     hash: Xxh3Default,
     length: u64,
 }
@@ -29,7 +29,7 @@ pub struct Rest {
     offset: u64,
 }
 
-impl Trail {
+impl SentHash {
     pub fn add(&mut self, offset: u64, data: &[u8]) {
         if offset == self.length {
             self.hash.update(data);
@@ -38,18 +38,19 @@ impl Trail {
     }
 
     /// Asks the origin again for the response with this head, to go on from `offset`.
-    pub async fn rejoin(
+    pub async fn resume(
         &self,
-        visit: &Visit,
-        ask: &Ask<'_>,
+        session: &Session,
+        ask: &Ask,
         status: u16,
         fields: &Fields,
         offset: u64,
     ) -> Result<Rest, Failure> {
-        let mut exchange = upstream::to_origin(visit, ask).await?;
-        while exchange.response.status < 200 {
-            exchange.advance().await?;
-        }
+        let exchange = session
+            .origin()?
+            .exchange(&forward::fill(session, ask)?)
+            .await?;
+        let exchange = exchange.final_head().await?;
         let again = &exchange.response;
         let agrees = ["etag", "content-encoding", "content-range"]
             .iter()

@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use anyhow::Result;
-use pingora::apps::ServerApp;
 use pingora::protocols::Stream;
 use pingora::protocols::tls::server::handshake;
 use pingora::server::ShutdownWatch;
@@ -18,7 +17,8 @@ use tokio::runtime::{Builder, Handle};
 
 use super::accept::adopt;
 use super::tls::Certificates;
-use crate::proxy::{Front, Proxy};
+use crate::downstream;
+use crate::proxy::{Connection, Proxy};
 
 static CONNECTIONS: LazyLock<IntGauge> =
     LazyLock::new(|| crate::metrics::gauge("connections", "Open client connections."));
@@ -44,7 +44,7 @@ impl Drop for Counted {
 }
 
 pub struct Workers {
-    threads: Vec<(Handle, Arc<Front>)>,
+    threads: Vec<Handle>,
     turn: AtomicUsize,
     proxy: Arc<Proxy>,
     draining: ShutdownWatch,
@@ -57,10 +57,7 @@ impl Workers {
         let mut threads = Vec::new();
         for index in 0..proxy.config().threads {
             let runtime = Builder::new_current_thread().enable_all().build()?;
-            threads.push((
-                runtime.handle().clone(),
-                Arc::new(Front::new(proxy.clone())),
-            ));
+            threads.push(runtime.handle().clone());
             std::thread::Builder::new()
                 .name(format!("worker-{index}"))
                 .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
@@ -76,29 +73,29 @@ impl Workers {
 
     /// Accepting here spares a proxy with one thread any hand-off.
     pub fn first(&self) -> &Handle {
-        &self.threads[0].0
+        &self.threads[0]
     }
 
     pub fn serve(&self, socket: TcpStream, certificates: Option<Arc<Certificates>>) {
-        let (thread, front) = &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()];
-        let (front, draining, counted) = (front.clone(), self.draining.clone(), Counted::new());
+        let thread = &self.threads[self.turn.fetch_add(1, Relaxed) % self.threads.len()];
+        let (proxy, draining, counted) =
+            (self.proxy.clone(), self.draining.clone(), Counted::new());
         let tls =
             certificates.map(|all| (all.acceptor(), self.proxy.config().limits.header_timeout));
         thread.spawn(async move {
             let _counted = counted;
             let plain = adopt(socket).ok()?;
-            let mut stream: Stream = match tls {
+            let stream: Stream = match tls {
                 None => Box::new(plain),
-                Some((acceptor, patience)) => {
+                Some((acceptor, timeout)) => {
                     // Boxed, so that its state does not enlarge the task of every idle connection.
                     let secured =
-                        Box::pin(tokio::time::timeout(patience, handshake(&acceptor, plain)));
+                        Box::pin(tokio::time::timeout(timeout, handshake(&acceptor, plain)));
                     Box::new(secured.await.ok()?.ok()?)
                 }
             };
-            while let Some(reused) = front.process_new(stream, &draining).await {
-                stream = reused;
-            }
+            let connection = Connection::of_stream(&proxy, &stream)?;
+            downstream::serve(stream, connection, &draining).await;
             Some(())
         });
     }

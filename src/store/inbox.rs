@@ -6,9 +6,8 @@ use std::thread::Thread;
 use parking_lot::Mutex;
 use rlcache_core::policy::{Request, Time};
 
-use super::flights::Flight;
-use super::keeper::Keeper;
 use super::object::Object;
+use super::policy_thread::PolicyThread;
 use crate::clock;
 use crate::metrics::METRICS;
 use crate::per_thread::PerThread;
@@ -37,14 +36,14 @@ pub struct Offer {
     pub provenance: Provenance,
     /// A 304 has confirmed a body that was stored before.
     pub confirmed: bool,
-    /// The object's fill stays joinable until the policy has decided.
-    pub flight: Option<Flight>,
+    /// Dropped once the policy has decided. Until then it keeps the object's fill joinable.
+    pub lock: Option<Box<dyn Send>>,
 }
 
 pub enum Task {
     Offer(Offer, Time),
     Discard(Arc<Object>),
-    Call(Box<dyn FnOnce(&mut Keeper) + Send>),
+    Call(Box<dyn FnOnce(&mut PolicyThread) + Send>),
 }
 
 #[derive(Default)]
@@ -83,17 +82,17 @@ impl Inbox {
         }
     }
 
-    pub fn call(&self, call: impl FnOnce(&mut Keeper) + Send + 'static) {
+    pub fn call(&self, call: impl FnOnce(&mut PolicyThread) + Send + 'static) {
         self.send(Task::Call(Box::new(call)));
     }
 
     /// The result of a call on the policy thread, once it has dealt with all that came before.
     pub async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Keeper) -> T + Send + 'static,
+        question: impl FnOnce(&mut PolicyThread) -> T + Send + 'static,
     ) -> Option<T> {
         let (sender, receiver) = tokio::sync::oneshot::channel();
-        self.call(|keeper| drop(sender.send(question(keeper))));
+        self.call(|policy| drop(sender.send(question(policy))));
         receiver.await.ok()
     }
 

@@ -11,13 +11,13 @@ use rustc_hash::FxBuildHasher;
 
 use super::Found;
 use super::inbox::{Inbox, Task};
-use super::object::{Name, Object};
+use super::object::Object;
 use super::purge::Rule;
 use crate::clock;
 use crate::config::CacheRules;
-use crate::http::Fields;
+use crate::http::{CacheKey, Fields, vary};
 
-/// The most objects under one URL, however a route's key rules divide it.
+/// The most objects under one URL, however its spellings and a route's key rules divide it.
 const MAX_PER_URL: usize = 1024;
 
 /// Newest first.
@@ -88,23 +88,30 @@ impl Memory {
     }
 
     #[inline]
-    pub fn find(&self, name: &Name, request: &Fields) -> Found {
-        let Some(variants) = self.urls.get(&name.url) else {
+    pub fn find(&self, cache_key: &CacheKey, request: &Fields) -> Found {
+        let Some(variants) = self.urls.get(&cache_key.group) else {
             return Found::Nothing;
         };
-        let mut found = Found::Nothing;
+        // Some origins send `Vary` only to requests that have the field. So a response without it is
+        // the last choice (RFC 9111 §4.1), and none at all for a request that has such a field.
+        let (mut unvaried, mut other, mut rival) = (None, None, None);
         for object in variants
             .iter()
-            .filter(|object| object.is_alive() && object.head.name == *name)
+            .filter(|object| object.is_alive() && object.head.cache_key == *cache_key)
         {
-            if object.head.selection.suits(request, &object.head.fields) {
-                return Found::Object(object.clone());
-            }
-            if matches!(found, Found::Nothing) {
-                found = Found::Variant(object.clone());
+            let (selection, fields) = (&object.head.selection, &object.head.fields);
+            match selection.suits(request, fields) {
+                true if selection.fields.is_empty() => unvaried = unvaried.or(Some(object)),
+                true => return Found::Object(object.clone()),
+                false if vary::depends_on(fields, request) => rival = rival.or(Some(object)),
+                false => other = other.or(Some(object)),
             }
         }
-        found
+        match (rival, unvaried, other) {
+            (None, Some(object), _) => Found::Object(object.clone()),
+            (Some(object), ..) | (None, None, Some(object)) => Found::Variant(object.clone()),
+            (None, None, None) => Found::Nothing,
+        }
     }
 
     pub fn slice(&self, key: Key) -> Option<Arc<Object>> {
@@ -142,20 +149,20 @@ impl Memory {
         }
         let head = object.head.clone();
         let others = self
-            .variants(head.name.url)
+            .variants(head.cache_key.group)
             .filter(|other| other.head.key != head.key);
         let mut variants: Vec<_> = [object].into_iter().chain(others).collect();
         let siblings = variants
             .iter()
             .enumerate()
-            .filter(|(_, other)| other.head.name == head.name);
+            .filter(|(_, other)| other.head.cache_key == head.cache_key);
         let surplus = siblings
             .map(|(index, _)| index)
             .nth(self.max_variants.load(Relaxed).max(1));
         let surplus = surplus.or((variants.len() > MAX_PER_URL).then_some(MAX_PER_URL));
         let displaced = surplus.map(|index| variants.remove(index));
         variants.sort_by_key(|object| std::cmp::Reverse(object.head.requested));
-        self.urls.insert(head.name.url, variants.into());
+        self.urls.insert(head.cache_key.group, variants.into());
         displaced
     }
 
@@ -163,7 +170,7 @@ impl Memory {
         if object.part.is_some() {
             return self.slices.invalidate(&object.key());
         }
-        let url = object.head.name.url;
+        let url = object.head.cache_key.group;
         let others: Variants = self
             .variants(url)
             .filter(|other| !Arc::ptr_eq(other, object))

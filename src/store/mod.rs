@@ -1,20 +1,17 @@
-//! Stored objects in memory and on disk, the fills that bring them, and purges.
+//! Stored objects in memory and on disk, and purges.
 //!
 //! Any thread reads the store. Only the policy thread adds to it or takes from it, so the policy
 //! core's view and the store's never part.
 
 pub mod budget;
 mod disk;
-pub mod fill;
-pub mod flights;
 mod inbox;
-mod keeper;
 mod memory;
 mod models;
 pub mod object;
+mod policy_thread;
 pub mod purge;
 mod report;
-mod window;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -27,24 +24,22 @@ use tokio::runtime::Handle;
 
 use crate::clock;
 use crate::config::Config;
-use crate::http::Fields;
+use crate::http::{CacheKey, Fields, Head};
 use crate::metrics::METRICS;
 use budget::Budget;
 use disk::Disk;
-use flights::Flights;
 use inbox::{Inbox, Task};
 pub use inbox::{Offer, Provenance};
-pub use keeper::Observer;
 use memory::Memory;
-use object::{Head, Name, Object};
-use purge::{Ledger, Purge, Rule, Verdict};
+use object::Object;
+pub use policy_thread::Observer;
+use purge::{Ledger, Purge, PurgeState, Rule};
 
 /// How many purges are remembered for the sake of fills in flight.
 const RECENT_PURGES: usize = 1 << 16;
 
 pub struct Store {
     pub budget: Arc<Budget>,
-    pub flights: Arc<Flights>,
     memory: Memory,
     disk: Option<Arc<Disk>>,
     inbox: Arc<Inbox>,
@@ -56,11 +51,22 @@ pub struct Store {
 }
 
 /// What a look-up found.
+#[derive(Clone)]
 pub enum Found {
     Object(Arc<Object>),
-    /// Only other variants, of which this is the newest.
+    /// Only other variants. This one shows what the URL varies on.
     Variant(Arc<Object>),
     Nothing,
+}
+
+impl Found {
+    #[inline]
+    pub fn object(&self) -> Option<&Arc<Object>> {
+        match self {
+            Self::Object(object) => Some(object),
+            Self::Variant(_) | Self::Nothing => None,
+        }
+    }
 }
 
 impl Store {
@@ -77,17 +83,16 @@ impl Store {
             memory: Memory::new(&inbox),
             disk: disk.transpose()?,
             budget,
-            flights: Arc::default(),
             inbox,
             purges: RwLock::new(Ledger::new(RECENT_PURGES)),
             chunk_size: AtomicU64::new(0),
         });
         store.configure(config);
-        keeper::start(&store, config)?;
+        policy_thread::start(&store, config)?;
         if let Some(disk) = &store.disk {
             let inbox = store.inbox.clone();
             disk.attach(upgrading, move |history| {
-                inbox.call(move |keeper| keeper.load_history(&history))
+                inbox.call(move |policy| policy.load_history(&history))
             })?;
         }
         models::watch(&config.models, &store.inbox)?;
@@ -99,21 +104,26 @@ impl Store {
         self.memory.configure(&config.cache);
         let accuracy = config.prefetch_limits.min_accuracy;
         self.inbox
-            .call(move |keeper| keeper.engine.set_min_accuracy(accuracy));
+            .call(move |policy| policy.engine.set_min_accuracy(accuracy));
     }
 
     pub fn observe(&self, observer: Box<dyn Observer>) {
-        self.inbox.call(|keeper| keeper.observer = Some(observer));
+        self.inbox.call(|policy| policy.observer = Some(observer));
     }
 
     #[inline]
-    pub fn find(&self, name: &Name, request: &Fields) -> Found {
-        self.memory.find(name, request)
+    pub fn find(&self, cache_key: &CacheKey, request: &Fields) -> Found {
+        self.memory.find(cache_key, request)
     }
 
     /// The object from disk, which is then offered to memory on behalf of this client.
-    pub async fn load(&self, name: &Name, request: &Fields, client: u32) -> Option<Arc<Object>> {
-        let object = self.disk.as_ref()?.find(name, request).await?;
+    pub async fn load(
+        &self,
+        cache_key: &CacheKey,
+        request: &Fields,
+        client: u32,
+    ) -> Option<Arc<Object>> {
+        let object = self.disk.as_ref()?.find(cache_key, request).await?;
         self.promote(object, client)
     }
 
@@ -144,6 +154,10 @@ impl Store {
         }
     }
 
+    pub fn has_disk(&self) -> bool {
+        self.disk.is_some()
+    }
+
     pub fn is_on_disk(&self, key: Key) -> bool {
         self.disk.as_ref().is_some_and(|disk| disk.may_hold(key))
     }
@@ -151,7 +165,7 @@ impl Store {
     fn promote(&self, object: Object, client: u32) -> Option<Arc<Object>> {
         let vetted = {
             let _purges = self.purges.read();
-            object.suffer(self.disk.as_ref()?.verdict(&object.head));
+            object.apply_purge(self.disk.as_ref()?.purge_state(&object.head));
             clock::stamp()
         };
         let object = Arc::new(object).alive()?;
@@ -161,7 +175,7 @@ impl Store {
             client,
             provenance: Provenance::Disk(vetted),
             confirmed: false,
-            flight: None,
+            lock: None,
         });
         Some(object)
     }
@@ -172,13 +186,16 @@ impl Store {
         self.inbox.seen(request);
     }
 
+    /// The way into both tiers. What is for one client alone does not get in.
     pub fn offer(&self, offer: Offer) {
-        self.inbox.offer(offer);
+        if offer.object.head.audience.is_shared() {
+            self.inbox.offer(offer);
+        }
     }
 
     /// Makes an object stale in memory and drops it from disk, since a newer version is arriving.
     pub fn outdate(&self, object: &Object, now: Time) {
-        object.suffer(Verdict::Expired(now));
+        object.apply_purge(PurgeState::Expired(now));
         if let Some(disk) = &self.disk {
             disk.forget(object.key());
         }
@@ -187,18 +204,18 @@ impl Store {
     /// Drops an object that the origin has withdrawn, from both tiers.
     pub fn discard(&self, object: &Arc<Object>) {
         self.outdate(object, clock::now());
-        object.suffer(Verdict::Gone);
+        object.apply_purge(PurgeState::Gone);
         self.inbox.send(Task::Discard(object.clone()));
     }
 
     /// What the purges since this response was requested make of it.
-    pub fn verdict(&self, head: &Head) -> Verdict {
-        self.purges.read().verdict(head, head.requested)
+    pub fn purge_state(&self, head: &Head) -> PurgeState {
+        self.purges.read().purge_state(head, head.requested)
     }
 
     pub fn holds(&self, object: &Arc<Object>) -> bool {
         self.memory
-            .variants(object.head.name.url)
+            .variants(object.head.cache_key.group)
             .any(|held| Arc::ptr_eq(&held, object))
     }
 
@@ -221,12 +238,8 @@ impl Store {
             .memory
             .objects()
             .find(|object| rule.matches(&object.head))?;
-        object
-            .head
-            .name
-            .text
-            .strip_suffix(target)
-            .map(str::to_owned)
+        let text = &object.head.cache_key.text;
+        Some(text[..text.find('/')?].to_owned())
     }
 
     /// The size to slice large objects at, if a model asks for one.
@@ -239,7 +252,7 @@ impl Store {
     pub fn purge(&self, purge: &Purge) -> Result<usize> {
         let rule = Rule::of(purge);
         let (stamp, journaled) = self.record(&rule, |_| true);
-        let reached = self.strike(
+        let reached = self.apply_to(
             &rule,
             stamp,
             self.memory.candidates(&rule).chain(self.memory.slices()),
@@ -250,10 +263,10 @@ impl Store {
     }
 
     /// Purges one URL after an unsafe request. Slices stay, since their validator vouches for them.
-    pub fn invalidate(&self, name: &Name) {
-        let rule = Rule::url(&name.text);
-        let (stamp, journaled) = self.record(&rule, |disk| disk.may_hold_url(name.url));
-        self.strike(&rule, stamp, self.memory.candidates(&rule));
+    pub fn invalidate(&self, cache_key: &CacheKey) {
+        let rule = Rule::invalidation(cache_key);
+        let (stamp, journaled) = self.record(&rule, |disk| disk.may_hold_url(cache_key));
+        self.apply_to(&rule, stamp, self.memory.candidates(&rule));
         if let Err(error) = journaled {
             log::error!("{error:#}");
         }
@@ -267,7 +280,7 @@ impl Store {
         (entry.stamp, disk.map_or(Ok(()), |disk| disk.record(entry)))
     }
 
-    fn strike(
+    fn apply_to(
         &self,
         rule: &Rule,
         stamp: Time,
@@ -278,7 +291,7 @@ impl Store {
             .filter_map(Object::alive)
             .filter(|object| rule.matches(&object.head))
         {
-            object.suffer(rule.verdict(stamp));
+            object.apply_purge(rule.effect(stamp));
             reached += usize::from(object.part.is_none());
             if !object.is_alive() {
                 self.inbox.send(Task::Discard(object));
@@ -293,7 +306,7 @@ impl Store {
         if let Some(disk) = &self.disk {
             let (sender, receiver) = std::sync::mpsc::channel();
             self.inbox
-                .call(move |keeper| drop(sender.send(keeper.engine.save_history())));
+                .call(move |policy| drop(sender.send(policy.engine.save_history())));
             disk.release(receiver.recv_timeout(Duration::from_secs(10)).ok());
         }
     }
@@ -303,7 +316,7 @@ impl Store {
         let now = clock::stamp();
         self.memory
             .objects()
-            .for_each(|object| object.suffer(Verdict::Expired(now)));
+            .for_each(|object| object.apply_purge(PurgeState::Expired(now)));
     }
 }
 

@@ -23,9 +23,9 @@ pub fn watch(paths: &[PathBuf], inbox: &Arc<Inbox>) -> Result<()> {
     }
     let mut watcher = Watcher::new(paths.iter().cloned());
     poll(&mut watcher, inbox);
-    let awaited = futures::executor::block_on(inbox.ask(|keeper| {
-        keeper.reporter.models(&keeper.engine);
-        keeper.engine.awaited_model()
+    let awaited = futures::executor::block_on(inbox.ask(|policy| {
+        policy.reporter.models(&policy.engine);
+        policy.engine.awaited_model()
     }));
     if let Some(policy) = awaited.flatten() {
         log::warn!("{policy} is idle until --model gives it a model");
@@ -53,10 +53,10 @@ pub fn watch(paths: &[PathBuf], inbox: &Arc<Inbox>) -> Result<()> {
 
 fn poll(watcher: &mut Watcher, inbox: &Inbox) {
     for (path, model) in watcher.poll() {
-        inbox.call(move |keeper| {
+        inbox.call(move |policy| {
             let info = model.and_then(|model| {
                 let info = model.info().clone();
-                keeper.install(model).map(|()| info)
+                policy.install(model).map(|()| info)
             });
             match &info {
                 Ok(info) => {
@@ -66,11 +66,11 @@ fn poll(watcher: &mut Watcher, inbox: &Inbox) {
                         info.id,
                         path.display()
                     );
-                    keeper
+                    policy
                         .reporter
                         .sources
                         .insert(info.policy.to_string(), (info.id.to_string(), path));
-                    keeper.reporter.models(&keeper.engine);
+                    policy.reporter.models(&policy.engine);
                 }
                 Err(error) => log::error!(
                     "refused the model {} and kept the old one: {error:#}",

@@ -1,13 +1,15 @@
 //! What a purge matches, and a record of purges for objects that a scan cannot reach: those being
 //! filled, and those on disk.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use rlcache_core::policy::{Key, Time};
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::object::Head;
+use crate::http::spelling::{canonical_prefix, canonical_url, split_host};
+use crate::http::{CacheKey, Head};
 
 /// A URL or prefix that begins with `/` applies to every host.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,18 +26,23 @@ pub struct Purge {
     pub soft: bool,
 }
 
+/// What purges have made of an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verdict {
+pub enum PurgeState {
     Untouched,
     Expired(Time),
     Gone,
 }
 
+/// Each value is a seed for xxh3, and part of the disk format. Close seeds give short texts each other's
+/// hashes, which can only purge too much.
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
     Url = 1,
     Prefix = 2,
     Tag = 3,
+    /// The URL of a request that named no host. Unlike an operator's bare path, it means no other host's.
+    Hostless = 0x5bd1_e995,
 }
 
 impl Kind {
@@ -44,29 +51,46 @@ impl Kind {
     }
 }
 
-/// A purge whose target is written as names are.
+/// A purge whose URL or prefix is in its canonical form.
 pub struct Rule<'a> {
     kind: Kind,
-    text: &'a [u8],
+    text: Cow<'a, [u8]>,
     soft: bool,
 }
 
-/// An object's name with its host and without.
-fn spellings(head: &Head) -> [&[u8]; 2] {
-    let text = head.name.text.as_bytes();
-    [text, &text[memchr::memchr(b'/', text).unwrap_or(0)..]]
+/// The texts by which a purge may name one object.
+struct Names<'a> {
+    spelled: &'a [u8],
+    canonical: Cow<'a, [u8]>,
+}
+
+impl<'a> Names<'a> {
+    fn of(head: &'a Head) -> Self {
+        let spelled = head.cache_key.text.as_bytes();
+        Self {
+            spelled,
+            canonical: canonical_url(spelled),
+        }
+    }
+
+    /// With the host and without. A journal of disk format 1 may hold a purge as it was typed.
+    fn all(&self) -> impl Iterator<Item = &[u8]> {
+        let spelled = Some(self.spelled).filter(|&spelled| *spelled != *self.canonical);
+        let both = [&*self.canonical].into_iter().chain(spelled);
+        both.flat_map(|name| [name, split_host(name).1])
+    }
 }
 
 impl<'a> Rule<'a> {
     pub fn of(purge: &'a Purge) -> Self {
         let (kind, text) = match &purge.target {
-            Target::Url(text) => (Kind::Url, text),
-            Target::Prefix(text) => (Kind::Prefix, text),
-            Target::Tag(text) => (Kind::Tag, text),
+            Target::Url(text) => (Kind::Url, canonical_url(text.as_bytes())),
+            Target::Prefix(text) => (Kind::Prefix, canonical_prefix(text.as_bytes()).into()),
+            Target::Tag(text) => (Kind::Tag, text.as_bytes().into()),
         };
         Self {
             kind,
-            text: text.as_bytes(),
+            text,
             soft: purge.soft,
         }
     }
@@ -74,31 +98,47 @@ impl<'a> Rule<'a> {
     pub fn url(text: &'a str) -> Self {
         Self {
             kind: Kind::Url,
-            text: text.as_bytes(),
+            text: canonical_url(text.as_bytes()),
             soft: false,
         }
     }
 
-    /// The one URL that it can match, if there is only one.
+    /// For the URL of a client's request.
+    pub fn invalidation(cache_key: &'a CacheKey) -> Self {
+        let kind = if cache_key.text.starts_with('/') {
+            Kind::Hostless
+        } else {
+            Kind::Url
+        };
+        Self {
+            kind,
+            ..Self::url(&cache_key.text)
+        }
+    }
+
+    /// The group of the one URL that it can match, if there is only one.
     pub fn only_url(&self) -> Option<Key> {
-        (self.kind == Kind::Url && !self.text.starts_with(b"/")).then(|| Key::of(self.text))
+        let is_one =
+            self.kind == Kind::Hostless || self.kind == Kind::Url && !self.text.starts_with(b"/");
+        is_one.then(|| Key::of(&self.text))
     }
 
     pub fn matches(&self, head: &Head) -> bool {
         match self.kind {
-            Kind::Url => spellings(head).contains(&self.text),
-            Kind::Prefix => spellings(head)
-                .iter()
-                .any(|name| name.starts_with(self.text)),
-            Kind::Tag => head.tags().any(|tag| tag == self.text),
+            Kind::Url => Names::of(head).all().any(|name| *name == *self.text),
+            Kind::Prefix => Names::of(head)
+                .all()
+                .any(|name| name.starts_with(&self.text)),
+            Kind::Tag => head.tags().any(|tag| *tag == *self.text),
+            Kind::Hostless => Names::of(head).canonical == self.text,
         }
     }
 
-    pub fn verdict(&self, stamp: Time) -> Verdict {
+    pub fn effect(&self, stamp: Time) -> PurgeState {
         if self.soft {
-            Verdict::Expired(stamp)
+            PurgeState::Expired(stamp)
         } else {
-            Verdict::Gone
+            PurgeState::Gone
         }
     }
 
@@ -109,7 +149,7 @@ impl<'a> Rule<'a> {
             0
         };
         Entry {
-            hash: self.kind.hash(self.text),
+            hash: self.kind.hash(&self.text),
             prefix_length,
             soft: self.soft,
             stamp,
@@ -179,31 +219,33 @@ impl Ledger {
     }
 
     /// What the purges after `since` make of an object.
-    pub fn verdict(&self, head: &Head, since: Time) -> Verdict {
+    pub fn purge_state(&self, head: &Head, since: Time) -> PurgeState {
         if since > self.latest {
-            return Verdict::Untouched;
+            return PurgeState::Untouched;
         }
         if since <= self.floor {
-            return Verdict::Gone;
+            return PurgeState::Gone;
         }
-        let names = spellings(head).into_iter().flat_map(|name| {
+        let names = Names::of(head);
+        let hashes = names.all().flat_map(|name| {
             let prefixes = self.prefix_lengths.range(..=name.len());
             prefixes
                 .map(|&length| Kind::Prefix.hash(&name[..length]))
                 .chain([Kind::Url.hash(name)])
         });
-        names
+        hashes
+            .chain([Kind::Hostless.hash(&names.canonical)])
             .chain(head.tags().map(|tag| Kind::Tag.hash(tag)))
             .flat_map(|hash| [(hash, false), (hash, true)])
             .filter_map(|key| self.entries.get(&key).filter(|entry| entry.stamp > since))
             .map(|entry| {
                 if entry.soft {
-                    Verdict::Expired(entry.stamp)
+                    PurgeState::Expired(entry.stamp)
                 } else {
-                    Verdict::Gone
+                    PurgeState::Gone
                 }
             })
             .max()
-            .unwrap_or(Verdict::Untouched)
+            .unwrap_or(PurgeState::Untouched)
     }
 }

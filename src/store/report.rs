@@ -8,10 +8,9 @@ use rlcache_core::policy::{Engine, GuardState};
 use serde_json::{Value, json};
 
 use super::Store;
-use super::object::Name;
 use crate::clock;
-use crate::http::Fields;
 use crate::http::vary::Selection;
+use crate::http::{CacheKey, Fields};
 use crate::metrics::{METRICS, raise};
 
 pub struct Reporter {
@@ -105,8 +104,8 @@ impl Reporter {
 
 impl Store {
     pub async fn status(&self) -> Value {
-        let asked = self.inbox.ask(|keeper| {
-            let (engine, reporter) = (&keeper.engine, &keeper.reporter);
+        let asked = self.inbox.ask(|policy| {
+            let (engine, reporter) = (&policy.engine, &policy.reporter);
             let describe = |info: &Info| {
                 json!({"policy": info.policy, "id": info.id, "source": reporter.source(info), "facts": info.facts})
             };
@@ -129,18 +128,21 @@ impl Store {
     }
 
     /// Whether a URL is stored, and what the policy made of it.
-    pub async fn explain(&self, name: &Name) -> Value {
-        let (now, plain) = (clock::now(), name.key(&Selection::default()));
+    pub async fn explain(&self, cache_key: &CacheKey) -> Value {
+        let (now, plain) = (clock::now(), cache_key.plain());
         let in_memory: Vec<_> = self
             .memory
-            .variants(name.url)
+            .variants(cache_key.group)
             .filter(|object| object.is_alive())
             .collect();
         let on_disk = match &self.disk {
-            Some(disk) => disk.find(name, &Fields::default()).await.filter(|object| {
-                object.suffer(disk.verdict(&object.head));
-                object.is_alive()
-            }),
+            Some(disk) => disk
+                .find(cache_key, &Fields::default())
+                .await
+                .filter(|object| {
+                    object.apply_purge(disk.purge_state(&object.head));
+                    object.is_alive()
+                }),
             None => None,
         };
         let variants = in_memory
@@ -169,23 +171,20 @@ impl Store {
             .iter()
             .map(|object| object.key())
             .chain([plain])
-            .chain(by_coding.map(|s| name.key(&s)))
+            .chain(by_coding.map(|s| cache_key.variant(&s)))
             .collect();
         let known = self
             .inbox
-            .ask(move |keeper| keys.iter().find_map(|&key| keeper.engine.explain(key)))
+            .ask(move |policy| keys.iter().find_map(|&key| policy.engine.explain(key)))
             .await
             .flatten();
         let reason = match &known {
-            _ if variants.is_empty() && self.flights.is_unshared(plain, now) => {
-                json!("its last response could not be stored")
-            }
             Some(known) => json!(known.decision),
             None if on_disk.is_some() => json!("it was stored before the last restart"),
             None => json!("no storable response to it is remembered"),
         };
         json!({
-            "url": name.text,
+            "url": cache_key.text,
             "cached": !variants.is_empty(),
             "in_memory": !in_memory.is_empty(),
             "on_disk": self.disk.as_ref().map(|_| on_disk.is_some()),

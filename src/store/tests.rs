@@ -7,17 +7,17 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rlcache_core::policy::Time;
 
-use super::budget::Budget;
 use super::disk::record;
-use super::object::{Head, Name, Object, Slicing};
-use super::purge::{Ledger, Purge, Rule, Target, Verdict};
-use super::window::Window;
+use super::object::Object;
+use super::purge::{Ledger, Purge, PurgeState, Rule, Target};
 use crate::http::fields::from_text;
 use crate::http::freshness::{Freshness, Staleness};
+use crate::http::head::Slicing;
 use crate::http::vary::Selection;
+use crate::http::{Audience, CacheKey, Head};
 
 fn head(url: &str, tag: &str, requested: u64) -> Head {
-    let name = Name::new(url.into(), true, b"user=1"[..].into());
+    let cache_key = CacheKey::new(url.into(), true, b"user=1"[..].into());
     let fields = from_text(&format!("Vary: a, accept-encoding\nSurrogate-Key: x {tag}"));
     let selection = Selection::of(&from_text("A: 1\nAccept-Encoding: br"), &fields);
     let freshness = Freshness {
@@ -27,12 +27,14 @@ fn head(url: &str, tag: &str, requested: u64) -> Head {
         stale_if_error: Some(0),
         staleness: Staleness::Forbidden,
         immutable: true,
-        shared: true,
+        public: true,
     };
     let slicing = Some(Slicing { length: 9, size: 4 });
     Head {
-        key: name.key(&selection),
-        name,
+        key: cache_key.variant(&selection),
+        cache_key,
+        audience: Audience::OnceConfirmed,
+        server: None,
         selection,
         status: 203,
         fields,
@@ -44,8 +46,8 @@ fn head(url: &str, tag: &str, requested: u64) -> Head {
 
 fn purge() -> impl Strategy<Value = Purge> {
     let target = prop_oneof![
-        "[ab]?/[ab]{0,2}".prop_map(Target::Url),
-        "[ab]?/[ab]{0,2}".prop_map(Target::Prefix),
+        "[ab]?/(a|b|%61){0,2}".prop_map(Target::Url),
+        "[ab]?/(a|b|%61){0,2}".prop_map(Target::Prefix),
         "[a-d]".prop_map(Target::Tag),
     ];
     (target, any::<bool>()).prop_map(|(target, soft)| Purge { target, soft })
@@ -57,46 +59,22 @@ proptest! {
     #[test]
     fn the_ledger_agrees_with_its_rules_and_errs_only_towards_gone(
         purges in prop::collection::vec(purge(), 0..12),
-        url in "[ab]/[ab]{0,2}",
+        url in "[ab]/(a|b|%61){0,2}",
         tag in "[a-d]",
         requested in 0u64..12,
     ) {
         let head = head(&url, &tag, requested * 2 + 1);
-        let (mut roomy, mut cramped, mut expected) = (Ledger::new(100), Ledger::new(4), Verdict::Untouched);
+        let (mut roomy, mut cramped, mut expected) = (Ledger::new(100), Ledger::new(4), PurgeState::Untouched);
         for (purge, stamp) in purges.iter().zip((2..).step_by(2).map(Time)) {
             let rule = Rule::of(purge);
             roomy.add(rule.entry(stamp));
             cramped.add(rule.entry(stamp));
             if rule.matches(&head) && stamp > head.requested {
-                expected = expected.max(rule.verdict(stamp));
+                expected = expected.max(rule.effect(stamp));
             }
         }
-        prop_assert_eq!(roomy.verdict(&head, head.requested), expected);
-        prop_assert!([expected, Verdict::Gone].contains(&cramped.verdict(&head, head.requested)));
-    }
-
-    #[test]
-    fn a_window_gives_back_what_it_was_given_and_returns_its_leases(
-        steps in prop::collection::vec((0..4, prop::collection::vec(any::<u8>(), 1..50)), 0..30),
-    ) {
-        let (budget, mut window, mut body) = (Budget::for_cache(0), Window::default(), Vec::new());
-        for (action, data) in steps {
-            match action {
-                0 => prop_assert!(window.gather(&data, 8, &budget)),
-                1 => window.relay(data.clone().into()),
-                2 => drop(window.close()),
-                _ => window.release_to(u64::from(data[0])),
-            }
-            body.extend(data.iter().filter(|_| action < 2));
-            for offset in 0..=body.len() {
-                match window.read(offset as u64) {
-                    Some(read) => prop_assert!(!read.is_empty() && body[offset..].starts_with(&read)),
-                    None => prop_assert!(offset == body.len() || (offset as u64) < window.start()),
-                }
-            }
-        }
-        drop(window);
-        prop_assert!(budget.has_room(32 << 20));
+        prop_assert_eq!(roomy.purge_state(&head, head.requested), expected);
+        prop_assert!([expected, PurgeState::Gone].contains(&cramped.purge_state(&head, head.requested)));
     }
 
     #[test]

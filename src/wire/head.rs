@@ -8,8 +8,7 @@ use httparse::Status;
 
 use crate::config::Limits;
 use crate::http::fields::{among, number};
-use crate::http::request::Url;
-use crate::http::{Fields, Request};
+use crate::http::{Fields, Request, Url};
 
 /// No limit on the number of fields may be set above this.
 const MAX_FIELDS: usize = 1000;

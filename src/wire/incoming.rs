@@ -31,7 +31,7 @@ pub struct Incoming<R> {
     /// What has been read and not yet taken.
     pub buffer: BytesMut,
     /// How long the source may stay silent.
-    pub patience: Duration,
+    pub timeout: Duration,
     state: State,
 }
 
@@ -40,11 +40,11 @@ fn invalid(what: &'static str) -> Error {
 }
 
 impl<R: AsyncRead + Unpin> Incoming<R> {
-    pub fn new(source: R, buffer: BytesMut, patience: Duration) -> Self {
+    pub fn new(source: R, buffer: BytesMut, timeout: Duration) -> Self {
         Self {
             source,
             buffer,
-            patience,
+            timeout,
             state: State::Done,
         }
     }
@@ -176,7 +176,7 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             };
             self.buffer.reserve(expected.max(MIN_READ));
         }
-        match tokio::time::timeout(self.patience, self.source.read_buf(&mut self.buffer)).await?? {
+        match tokio::time::timeout(self.timeout, self.source.read_buf(&mut self.buffer)).await?? {
             0 => Err(Error::new(
                 ErrorKind::UnexpectedEof,
                 "the connection closed early",

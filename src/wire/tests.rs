@@ -1,90 +1,141 @@
-//! Seeded property tests of the parsers that clients and origins reach.
+//! Fuzzing of the framing that clients and origins reach. `tests/framing.rs` compares it with nginx's.
 
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
+use ::http::Method;
 use bytes::BytesMut;
-use proptest::prelude::*;
-use proptest::test_runner::RngSeed;
-use rlcache_core::policy::Time;
-use tokio::io::AsyncWriteExt;
+use fastrand::Rng;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
 use super::*;
 use crate::config::Limits;
-use crate::http::directives::Directives;
-use crate::http::freshness::{Exchange, Lifetimes};
-use crate::http::range::{self, Ranges};
-use crate::http::{conditional, vary};
+use crate::fuzz;
+use crate::http::Fields;
 
-const NAMES: &str = "(Host|Range|If-Range|Vary|Age|Expires|Date|Last-Modified|ETag|If-None-Match|\
-    Cache-Control|CDN-Cache-Control|Accept-Encoding|Content-Length|Transfer-Encoding|Connection)";
-const VALUES: &str = "(bytes=|max-age=|private=|chunked|gzip;q=|W/|Thu, 18 Aug 2050 02:01:18 GMT|\
-    [0-9]{1,22}|[-,\"\\\\ *;=é]){0,6}";
+/// Yields each piece in one read.
+struct Pieces(VecDeque<Vec<u8>>);
 
-/// Decodes a chunked body that arrives `step` bytes at a time.
-fn decode(wire: Vec<u8>, step: usize) -> std::io::Result<Vec<u8>> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_time()
-        .build()
-        .unwrap();
-    let (mut sender, source) = tokio::io::duplex(step);
-    runtime.spawn(async move { sender.write_all(&wire).await });
-    let mut incoming = Incoming::new(source, BytesMut::new(), Duration::from_secs(60));
-    incoming.expect(Framing::Chunked);
-    let mut body = Vec::new();
-    while let Some(data) = runtime.block_on(incoming.chunk())? {
-        body.extend(data);
+impl AsyncRead for Pieces {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        _: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<std::io::Result<()>> {
+        if let Some(mut piece) = self.0.pop_front() {
+            let rest = piece.split_off(piece.len().min(buffer.remaining()));
+            buffer.put_slice(&piece);
+            if !rest.is_empty() {
+                self.0.push_front(rest);
+            }
+        }
+        Poll::Ready(Ok(()))
     }
-    Ok(body)
 }
 
-proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+#[derive(Clone, Copy, PartialEq)]
+enum Side {
+    Requests,
+    Responses,
+}
 
-    #[test]
-    fn a_chunked_body_decodes_however_it_arrives_and_never_when_cut(
-        chunks in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..40), 0..5),
-        step in 1usize..64,
-        cut in any::<prop::sample::Index>(),
-    ) {
-        let mut wire = Vec::new();
-        for chunk in &chunks {
-            open_chunk(&mut wire, chunk.len());
-            wire.extend(chunk.iter().chain(b"\r\n"));
-        }
-        wire.extend(LAST_CHUNK);
-        prop_assert!(decode(wire[..cut.index(wire.len())].to_vec(), step).is_err());
-        prop_assert_eq!(decode(wire, step).unwrap(), chunks.concat());
-    }
-
-    #[test]
-    fn odd_fields_survive_parsing_and_every_rule(fields in prop::collection::vec((NAMES, VALUES), 0..6)) {
-        let lines: String = fields.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let mut buffer = BytesMut::from(format!("GET / HTTP/1.0\r\n{lines}\r\nnext").as_str());
-        if let Ok(parsed) = parse_request(&mut buffer, &Limits::default(), false) {
-            let found = parsed.unwrap().0.fields;
-            prop_assert_eq!(&buffer[..], b"next");
-            prop_assert!(found.iter().eq(fields.iter().map(|(n, v)| (n.as_bytes(), v.trim().as_bytes()))));
-
-            let (directives, now) = (Directives::of_response(&found), Time(1 << 50));
-            let exchange =
-                Exchange { request: &found, status: 200, response: &found, directives: &directives, sent: now, received: now };
-            if let Some(freshness) = exchange.freshness(Lifetimes::default()) {
-                prop_assert!(freshness.ttl(now) <= freshness.lifetime.into());
-            }
-            conditional::not_modified(&found, 200, &found);
-            conditional::range_applies(&found, &found);
-            prop_assert!(vary::Selection::of(&found, &found).suits(&found, &found));
-        }
-    }
-
-    #[test]
-    fn ranges_stay_inside_the_object(field in "bytes=([0-9]{0,3}-[0-9]{0,21},? ?){0,4}", length in 0u64..2000) {
-        if let Ranges::Parts(parts) = range::resolve(field.as_bytes(), length) {
-            prop_assert!(parts.iter().map(|part| part.end - part.start).sum::<u64>() <= length);
-            for part in parts {
-                let stated = range::content_range(&part, length);
-                prop_assert_eq!(range::parse_content_range(stated.as_bytes()), Some((part, length)));
+/// The fields and body of each whole message, up to the first that is not one.
+async fn read_all(wire: &[u8], step: usize, side: Side) -> Vec<(Fields, Vec<u8>)> {
+    let pieces = Pieces(wire.chunks(step).map(<[u8]>::to_vec).collect());
+    let (mut incoming, mut messages) = (
+        Incoming::new(pieces, BytesMut::new(), Duration::from_secs(60)),
+        Vec::new(),
+    );
+    loop {
+        let fields = match side {
+            Side::Responses => incoming
+                .response(&Method::GET)
+                .await
+                .ok()
+                .map(|head| head.fields),
+            Side::Requests => loop {
+                match parse_request(&mut incoming.buffer, &Limits::default(), false) {
+                    Ok(Some((request, framing))) => {
+                        incoming.expect(framing);
+                        break Some(request.fields);
+                    }
+                    Ok(None)
+                        if incoming
+                            .source
+                            .read_buf(&mut incoming.buffer)
+                            .await
+                            .unwrap()
+                            > 0 => {}
+                    _ => break None,
+                }
+            },
+        };
+        let (Some(fields), mut body) = (fields, Vec::new()) else {
+            return messages;
+        };
+        loop {
+            match incoming.chunk().await {
+                Ok(Some(data)) => body.extend(data),
+                Ok(None) => break messages.push((fields, body)),
+                Err(_) => return messages,
             }
         }
     }
+}
+
+fn three_messages(rng: &mut Rng) -> (Side, Vec<u8>) {
+    let (side, opening) = fuzz::pick(
+        rng,
+        &[
+            (Side::Requests, "POST /a HTTP/1.1\r\nHost: a"),
+            (Side::Responses, "HTTP/1.1 200 OK\r\nA: b"),
+        ],
+    );
+    (
+        side,
+        (0..3).flat_map(|_| fuzz::message(rng, opening)).collect(),
+    )
+}
+
+fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_time()
+        .build()
+        .unwrap()
+}
+
+#[test]
+fn valid_messages_are_read_whole_and_never_when_cut() {
+    let runtime = runtime();
+    fuzz::run(2000, |rng| {
+        let (side, wire) = three_messages(rng);
+        let whole = runtime.block_on(read_all(&wire, rng.usize(1..64), side));
+        assert_eq!(whole.len(), 3);
+        let cut = runtime.block_on(read_all(
+            &wire[..rng.usize(..wire.len())],
+            rng.usize(1..64),
+            side,
+        ));
+        assert!(cut.len() < 3 && whole.starts_with(&cut));
+    });
+}
+
+#[test]
+fn fuzzed_messages_are_split_alike_however_they_arrive() {
+    let runtime = runtime();
+    fuzz::run(20_000, |rng| {
+        let (side, mut wire) = three_messages(rng);
+        fuzz::mutate(rng, &mut wire, &fuzz::FRAMING_WORDS, 4);
+        let [at_once, in_pieces] = [wire.len().max(1), rng.usize(1..40)]
+            .map(|step| runtime.block_on(read_all(&wire, step, side)));
+        assert_eq!(at_once, in_pieces, "{}", wire.escape_ascii());
+        // What is passed on must be read as the same fields.
+        for (name, value) in at_once.iter().flat_map(|(fields, _)| fields.iter()) {
+            let is_clean = crate::http::fields::is_token(name)
+                && !value.iter().any(|byte| b"\r\n\0".contains(byte));
+            assert!(is_clean, "{}", wire.escape_ascii());
+        }
+    });
 }

@@ -1,159 +1,254 @@
-//! Requests that go past the store: to the origin, with any upload or upgraded connection, or to the
-//! node that owns their URL. Nothing is buffered in either direction.
+//! Responses that go past the store: from the origin, with any upload or upgraded connection, or from
+//! the node that owns their URL. Nothing is buffered in either direction.
 
-mod duplex;
+mod invalidation;
+mod upload;
 
 use std::io;
 
+use ::http::Method;
+use bytes::Buf;
+
+use super::fill::Handover;
+use super::resume::SentHash;
+use super::session::Session;
+use super::{deliver, errors, forward};
 use crate::clock;
-use crate::http::fields::{among, push};
+use crate::downstream::{Reply, Upload, UploadKind};
+use crate::http::fetch::{Ask, Trim};
+use crate::http::fields::{among, number, push};
+use crate::http::range::OF_THE_PART;
 use crate::http::status::{CacheStatus, Forward};
 use crate::http::{Fields, date};
 use crate::metrics::Outcome;
-use crate::proxy::forward::Ask;
-use crate::proxy::reply::Reply;
-use crate::proxy::respond;
-use crate::proxy::resume::Trail;
-use crate::proxy::upstream::{Attempts, Exchange, Party};
-use crate::proxy::visit::{self, Sender, Visit};
-use crate::proxy::{Purge, Target};
-use crate::store::fill::Failure;
+use crate::upstream::{Attempts, Exchange, Failure, Party, Payload, Request};
 use crate::wire::Response;
-pub use duplex::{Body, Upload};
+use invalidation::invalidate;
 
 pub async fn to_origin(
-    visit: &Visit,
-    upload: Option<&mut Upload<'_>>,
+    session: &Session,
+    mut upload: Option<&mut Upload<'_>>,
     reason: Forward,
     reply: &mut Reply<'_>,
 ) -> io::Result<()> {
+    let is_safe = session.request.method.is_safe();
+    reply.record.outcome = Outcome::Pass;
     // The owner holds what an unsafe request invalidates.
-    let via_owner = !visit.request.method.is_safe()
-        && visit.sender != Sender::Peer
-        && visit.connection.site.ring.is_some();
-    let mut failure = Failure::Connect;
-    let mut upload = upload;
-    for party in [Party::Owner, Party::Origin]
-        .into_iter()
-        .skip(usize::from(!via_owner))
-    {
-        let relay = Relay {
-            visit,
-            party,
+    let mut result = Ok(Err(Failure::Connect));
+    if !is_safe && session.owner().is_some() {
+        result = Relay::of_owner(session)
+            .run(upload.as_deref_mut(), reply)
+            .await;
+    }
+    if let Ok(Err(Failure::Connect)) = result {
+        result = Relay {
+            session,
+            party: Party::Origin,
             reason,
-        };
-        let result = match upload.as_deref_mut() {
-            Some(upload) => relay.duplex(upload, reply).await?,
-            None => relay.simplex(reply).await?,
-        };
-        match result {
-            Ok(()) => return Ok(()),
-            Err(why) => failure = why,
+            outcome: Outcome::Pass,
         }
-        if failure != Failure::Connect {
-            break;
+        .run(upload, reply)
+        .await;
+    }
+    match result {
+        Ok(Ok(())) => Ok(()),
+        Ok(Err(failure)) => errors::fail(reply, reason, failure).await,
+        Err(error) => {
+            // The origin may act on a request whose client has left.
+            if !is_safe && !reply.has_begun() {
+                invalidate(session, &Fields::default(), Party::Origin);
+            }
+            Err(error)
         }
     }
-    respond::failure(reply, reason, failure).await
 }
 
 /// Relays a GET or HEAD to the node that owns its URL. `None` if that is, or has become, this one.
-pub async fn to_owner(visit: &Visit, reply: &mut Reply<'_>) -> Option<io::Result<()>> {
+pub async fn to_owner(session: &Session, reply: &mut Reply<'_>) -> Option<io::Result<()>> {
+    session.owner()?;
+    reply.record.outcome = Outcome::Peer;
+    Relay::of_owner(session)
+        .run(None, reply)
+        .await
+        .map(Result::ok)
+        .transpose()
+}
+
+/// Relays the response that a fill has found to be for this client alone.
+pub async fn relay(
+    session: &Session,
+    Handover { exchange, trim }: Handover,
+    reason: Forward,
+    reply: &mut Reply<'_>,
+) -> io::Result<()> {
+    reply.record.lifetime = None;
     let relay = Relay {
-        visit,
-        party: Party::Owner,
-        reason: Forward::Bypass,
+        session,
+        party: Party::Origin,
+        reason,
+        outcome: Outcome::Miss,
     };
-    relay.simplex(reply).await.map(Result::ok).transpose()
+    relay.respond(exchange, &trim, reply).await
 }
 
 struct Relay<'a> {
-    visit: &'a Visit,
+    session: &'a Session,
     party: Party,
     reason: Forward,
+    outcome: Outcome,
 }
 
 /// The inner error means that no final response has been begun.
 type Relayed = io::Result<Result<(), Failure>>;
 
-impl Relay<'_> {
-    async fn simplex(&self, reply: &mut Reply<'_>) -> Relayed {
-        let mut exchange = match Attempts::new(self.visit, self.party)
-            .exchange(&Ask::BODILESS)
-            .await
-        {
+impl<'a> Relay<'a> {
+    fn of_owner(session: &'a Session) -> Self {
+        Self {
+            session,
+            party: Party::Owner,
+            reason: Forward::Bypass,
+            outcome: Outcome::Peer,
+        }
+    }
+
+    async fn run(&self, upload: Option<&mut Upload<'_>>, reply: &mut Reply<'_>) -> Relayed {
+        let payload = upload
+            .as_ref()
+            .map_or(Payload::None, |upload| match upload.kind {
+                UploadKind::Body(framing) => Payload::Body(framing),
+                UploadKind::Upgrade => Payload::Upgrade,
+            });
+        let (attempts, request) = match self.prepare(payload) {
+            Ok(prepared) => prepared,
+            Err(failure) => return Ok(Err(failure)),
+        };
+        match upload {
+            Some(upload) if payload != Payload::Upgrade => {
+                Box::pin(self.upload(attempts, &request, upload, reply)).await
+            }
+            upgrade => self.exchange(attempts, &request, upgrade, reply).await,
+        }
+    }
+
+    fn prepare(&self, payload: Payload) -> Result<(Attempts<'a>, Request<'a>), Failure> {
+        let session = self.session;
+        Ok(match self.party {
+            Party::Origin => (session.origin()?, forward::pass(session, payload)?),
+            Party::Owner => (
+                session.owner().ok_or(Failure::Connect)?,
+                forward::to_owner(session, payload),
+            ),
+        })
+    }
+
+    async fn exchange(
+        &self,
+        attempts: Attempts<'_>,
+        request: &Request<'_>,
+        upgrade: Option<&mut Upload<'_>>,
+        reply: &mut Reply<'_>,
+    ) -> Relayed {
+        let mut exchange = match reply.waiting(attempts.exchange(request)).await? {
             Ok(exchange) => exchange,
             Err(failure) => return Ok(Err(failure)),
         };
-        while exchange.response.status < 200 {
+        while exchange.is_interim() {
+            let response = &exchange.response;
             reply
-                .interim(
-                    exchange.response.status,
-                    &exchange.response.fields.end_to_end().collect(),
-                )
+                .interim(response.status, &response.fields.end_to_end().collect())
                 .await?;
-            if let Err(failure) = exchange.advance().await {
+            if let Err(failure) = reply.waiting(exchange.advance()).await? {
                 return Ok(Err(failure));
             }
         }
-        self.send_head(&exchange.response, reply)?;
-        self.send_body(exchange, reply).await?;
-        reply.finish().await.map(Ok)
+        match upgrade.filter(|_| exchange.response.status == 101) {
+            Some(upload) => Box::pin(self.tunnel(exchange, upload, reply)).await.map(Ok),
+            None => self.respond(exchange, &Trim::None, reply).await.map(Ok),
+        }
+    }
+
+    async fn respond(
+        &self,
+        exchange: Exchange,
+        trim: &Trim,
+        reply: &mut Reply<'_>,
+    ) -> io::Result<()> {
+        self.send_head(&exchange.response, trim, reply)?;
+        match trim {
+            _ if !reply.takes_body() => {}
+            Trim::To { part, skip } => {
+                send_part(exchange, *skip, part.part.end - part.part.start, reply).await?
+            }
+            _ => self.send_body(exchange, reply).await?,
+        }
+        reply.finish().await
     }
 
     async fn send_body(&self, mut exchange: Exchange, reply: &mut Reply<'_>) -> io::Result<()> {
-        let mut trail = (self.party == Party::Owner && self.visit.request.method.is_safe())
-            .then(Box::<Trail>::default);
-        let trail = loop {
-            match reply.flushing(exchange.chunk()).await? {
+        let can_resume = self.party == Party::Owner && self.session.request.method.is_safe();
+        let mut sent = can_resume.then(Box::<SentHash>::default);
+        let sent = loop {
+            match reply.waiting(exchange.chunk()).await? {
                 Ok(Some(data)) => {
-                    trail
-                        .iter_mut()
-                        .for_each(|trail| trail.add(reply.record.sent, &data));
+                    sent.iter_mut()
+                        .for_each(|sent| sent.add(reply.record.sent, &data));
                     reply.send(&data).await?;
                 }
                 Ok(None) => return Ok(()),
-                Err(failure) => break trail.ok_or(failure)?,
+                Err(failure) => break sent.ok_or(failure)?,
             }
         };
         // The owner has died in the middle of the body.
         let Response { status, fields, .. } = &exchange.response;
-        let ask = if *status == 206 {
-            Ask::BODILESS
-        } else {
-            Ask::fill(None)
+        let ask = match status {
+            206 => Ask::Verbatim,
+            _ => Ask::plain(&self.session.cache_request(), None, None),
         };
-        let mut rest = trail
-            .rejoin(self.visit, &ask, *status, fields, reply.record.sent)
-            .await?;
-        while let Some(data) = rest.read(reply.record.sent).await? {
+        let mut rest =
+            Box::pin(sent.resume(self.session, &ask, *status, fields, reply.record.sent)).await?;
+        while let Some(data) = reply.waiting(rest.read(reply.record.sent)).await?? {
             reply.send(&data).await?;
         }
         Ok(())
     }
 
-    fn send_head(&self, response: &Response, reply: &mut Reply) -> io::Result<()> {
-        let Response {
-            status,
-            fields,
-            framing,
-            ..
-        } = response;
-        if !self.visit.request.method.is_safe() && (200..400).contains(status) {
-            invalidate(self.visit, fields, self.party);
-        }
-        let lines = reply.start(
-            *status,
-            if self.party == Party::Owner {
-                Outcome::Peer
-            } else {
-                Outcome::Pass
+    fn send_head(&self, response: &Response, trim: &Trim, reply: &mut Reply) -> io::Result<()> {
+        let (
+            Response {
+                status,
+                fields,
+                framing,
+                ..
             },
-        );
+            method,
+        ) = (response, &self.session.request.method);
+        if !method.is_safe() && (200..400).contains(status) {
+            invalidate(self.session, fields, self.party);
+        }
+        // The answer to HEAD states a length and has no body.
+        let stated = || fields.list("content-length").next().and_then(number);
+        let (own_status, label, length) = match trim {
+            Trim::None if method == Method::HEAD => (*status, None, stated()),
+            Trim::None => (*status, None, framing.length()),
+            Trim::To { part, .. } => (
+                206,
+                Some(part.to_string()),
+                Some(part.part.end - part.part.start),
+            ),
+            Trim::Unsatisfiable(length) => (416, Some(format!("bytes */{length}")), Some(0)),
+        };
+        reply.record.size = length.filter(|_| self.outcome == Outcome::Miss && own_status != 206);
+        let lines = reply.start(own_status, self.outcome);
+        let is_replaced = |name: &[u8]| {
+            among(name, &["content-length"]) || label.is_some() && among(name, &OF_THE_PART)
+        };
         fields
             .end_to_end()
-            .filter(|(name, _)| !among(name, &["content-length"]))
+            .filter(|(name, _)| !is_replaced(name))
             .for_each(|(name, value)| push(lines, name, value));
+        if let Some(label) = label {
+            push(lines, "Content-Range", label);
+        }
         if !fields.has("date") {
             push(lines, "Date", date::format(clock::now()));
         }
@@ -164,59 +259,34 @@ impl Relay<'_> {
         }
         // The owner has edited the fields, and said what the cache did.
         if self.party == Party::Origin {
-            respond::edit(&self.visit.route().response_headers, reply);
+            deliver::edit(self.session, reply);
             CacheStatus {
                 origin_status: Some(*status),
                 ..CacheStatus::forwarded(self.reason)
             }
             .push(reply.lines());
         }
-        // The answer to HEAD states a length and has no body.
-        let stated = fields
-            .list("content-length")
-            .next()
-            .and_then(crate::http::fields::number);
-        reply.end_head(if self.visit.request.method == ::http::Method::HEAD {
-            stated
-        } else {
-            framing.length()
-        })
+        reply.end_head(length)
     }
 }
 
-/// RFC 9111 §4.4.
-fn invalidate(visit: &Visit, response: &Fields, party: Party) {
-    let (url, proxy) = (&visit.request.url, &visit.connection.proxy);
-    let references = ["location", "content-location"]
-        .into_iter()
-        .filter_map(|name| str::from_utf8(response.get(name)?).ok());
-    for url in references
-        .filter_map(|reference| url.resolve(reference, visit.name.secure))
-        .chain([url.clone()])
-    {
-        let Some(route) = visit
-            .config()
-            .route(url.host(), url.target())
-            .filter(|route| !route.bypass)
-        else {
-            continue;
-        };
-        proxy.store.invalidate(&visit::name(
-            &url,
-            &Fields::default(),
-            &route.key,
-            false,
-            None,
-        ));
-        if let Some(tell) = proxy
-            .on_invalidate
-            .get()
-            .filter(|_| party == Party::Origin && !url.host().is_empty())
-        {
-            tell(Purge {
-                target: Target::Url(url.as_str().to_owned()),
-                soft: false,
-            });
-        }
+/// Sends `count` bytes from `skip` bytes into the body.
+async fn send_part(
+    mut exchange: Exchange,
+    mut skip: u64,
+    count: u64,
+    reply: &mut Reply<'_>,
+) -> io::Result<()> {
+    while reply.record.sent < count {
+        let mut data = reply
+            .waiting(exchange.chunk())
+            .await??
+            .ok_or(Failure::Closed)?;
+        let skipped = skip.min(data.len() as u64);
+        skip -= skipped;
+        data.advance(skipped as usize);
+        data.truncate((count - reply.record.sent).min(data.len() as u64) as usize);
+        reply.send(&data).await?;
     }
+    Ok(())
 }

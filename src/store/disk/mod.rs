@@ -25,10 +25,10 @@ use serde_json::{Value, json};
 use tokio::runtime::Handle;
 
 use super::budget::Budget;
-use super::object::{Head, Name, Object};
-use super::purge::{Entry, Verdict};
-use crate::http::Fields;
+use super::object::Object;
+use super::purge::{Entry, PurgeState};
 use crate::http::vary::Selection;
+use crate::http::{CacheKey, Fields, Head};
 use crate::metrics::METRICS;
 use folder::Folder;
 pub use gate::Gate;
@@ -157,11 +157,13 @@ impl Disk {
     }
 
     /// Errs towards yes, since a purge that is not journaled would be lost.
-    pub fn may_hold_url(&self, url: Key) -> bool {
+    pub fn may_hold_url(&self, cache_key: &CacheKey) -> bool {
+        let has_entries = |url| self.may_hold(url) || self.may_hold(record::signpost_key(url));
         self.entries.load().is_none()
-            || self.queue.holds_url(url)
-            || self.may_hold(url)
-            || self.may_hold(record::signpost_key(url))
+            || self.queue.holds_group(cache_key.group)
+            || has_entries(cache_key.url)
+            || has_entries(cache_key.group)
+            || self.may_hold(record::spelling_key(cache_key.group))
     }
 
     /// foyer's delete only changes its index. An empty entry in the object's place outlasts a restart.
@@ -182,30 +184,37 @@ impl Disk {
             .or_else(|error| self.journal.write().give_up(&self.folder, &error))
     }
 
-    pub fn verdict(&self, head: &Head) -> Verdict {
-        self.journal.read().ledger.verdict(head, head.requested)
+    pub fn purge_state(&self, head: &Head) -> PurgeState {
+        self.journal.read().ledger.purge_state(head, head.requested)
     }
 
-    /// The newest object that answers a request. The caller checks it against purges.
-    pub async fn find(&self, name: &Name, request: &Fields) -> Option<Object> {
-        let plain = name.key(&Selection::default());
+    /// The best object that answers a request. The caller checks it against purges.
+    pub async fn find(&self, cache_key: &CacheKey, request: &Fields) -> Option<Object> {
+        let plain = cache_key.plain();
         let signpost = self
-            .read(record::signpost_key(name.url))
+            .read(record::signpost_key(cache_key.url))
             .await
             .and_then(record::decode_signpost);
-        let variant = signpost.map(|fields| name.key(&Selection::of(request, &fields)));
+        let variant = signpost.map(|fields| cache_key.variant(&Selection::of(request, &fields)));
         let mut found = Vec::new();
         for key in [plain]
             .into_iter()
             .chain(variant.filter(|&key| key != plain))
         {
             found.extend(
-                self.load(key)
-                    .await
-                    .filter(|object| object.part.is_none() && object.head.answers(name, request)),
+                self.load(key).await.filter(|object| {
+                    object.part.is_none() && object.head.matches(cache_key, request)
+                }),
             );
         }
-        found.into_iter().max_by_key(|object| object.head.requested)
+        // As in memory, a response that has `Vary` goes before one that lacks it.
+        let rank = |object: &Object| {
+            (
+                !object.head.selection.fields.is_empty(),
+                object.head.requested,
+            )
+        };
+        found.into_iter().max_by_key(rank)
     }
 
     pub async fn load(&self, key: Key) -> Option<Object> {

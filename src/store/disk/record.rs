@@ -7,20 +7,23 @@
 use bytes::{Buf, BufMut, Bytes};
 use rlcache_core::policy::{Key, Time};
 
-use crate::http::Fields;
 use crate::http::fields::among;
 use crate::http::freshness::{Freshness, Staleness};
+use crate::http::head::Slicing;
 use crate::http::vary::{Codings, Selection};
-use crate::store::object::{Head, Name, Object, Slicing};
+use crate::http::{Audience, CacheKey, Fields, Head};
+use crate::store::object::Object;
 
 /// The first byte of an entry. A change of layout takes a new one.
 const OBJECT: u8 = 1;
 const SIGNPOST: u8 = 2;
-const STALENESS: [Staleness; 4] = [
-    Staleness::Allowed,
-    Staleness::OnlyGranted,
-    Staleness::Forbidden,
-    Staleness::AlwaysValidate,
+const SPELLING: u8 = 3;
+/// An entry holds its index here.
+const REUSE: [(Audience, Staleness); 4] = [
+    (Audience::Everyone, Staleness::Allowed),
+    (Audience::Everyone, Staleness::OnlyGranted),
+    (Audience::Everyone, Staleness::Forbidden),
+    (Audience::OnceConfirmed, Staleness::Forbidden),
 ];
 const ABSENT: u32 = u32::MAX;
 
@@ -44,6 +47,11 @@ pub fn signpost_key(url: Key) -> Key {
     url.slice(u32::MAX)
 }
 
+/// An entry under this key says that some spelling of the group's URL has been written.
+pub fn spelling_key(group: Key) -> Key {
+    group.slice(u32::MAX - 1)
+}
+
 /// It includes the time of the request, so the segments of two versions never meet.
 pub fn segment_key(key: Key, head: &Head, index: u32) -> Key {
     Key::of(&[key.0.to_le_bytes(), head.requested.0.to_le_bytes()].concat()).slice(index)
@@ -62,8 +70,8 @@ pub fn encode(object: &Object, most: usize) -> Vec<(Key, Bytes)> {
     let mut out = Vec::with_capacity(object.request(0, Time(0)).overhead as usize + first.len());
     out.put_u8(OBJECT);
     for text in [
-        head.name.text.as_bytes(),
-        &head.name.extra,
+        head.cache_key.text.as_bytes(),
+        &head.cache_key.extra,
         &head.selection.fields,
         head.fields.lines(),
     ] {
@@ -82,19 +90,19 @@ pub fn encode(object: &Object, most: usize) -> Vec<(Key, Bytes)> {
     }
     for number in [
         head.status.into(),
-        head.name.secure.into(),
+        head.cache_key.secure.into(),
         head.selection
             .codings
             .map_or(ABSENT, |codings| codings.0.into()),
         freshness.lifetime,
         freshness.stale_while_revalidate,
         freshness.stale_if_error.unwrap_or(ABSENT),
-        STALENESS
+        REUSE
             .iter()
-            .take_while(|&&other| other != freshness.staleness)
-            .count() as u32,
+            .position(|&reuse| reuse == (head.audience, freshness.staleness))
+            .unwrap_or(REUSE.len() - 1) as u32,
         freshness.immutable.into(),
-        freshness.shared.into(),
+        freshness.public.into(),
         object.part.unwrap_or(ABSENT),
         pieces.len() as u32,
     ] {
@@ -108,16 +116,22 @@ pub fn encode(object: &Object, most: usize) -> Vec<(Key, Bytes)> {
         .skip(1)
         .map(|(index, piece)| (segment_key(key, head, index), piece))
         .collect();
-    if object.part.is_none() && key != head.name.url {
+    if object.part.is_none() && key != head.cache_key.url {
         let selecting = head
             .fields
             .iter()
             .filter(|(name, _)| among(name, &["vary", "content-encoding"]));
         entries.push((
-            signpost_key(head.name.url),
+            signpost_key(head.cache_key.url),
             [&[SIGNPOST], selecting.collect::<Fields>().lines()]
                 .concat()
                 .into(),
+        ));
+    }
+    if object.part.is_none() && head.cache_key.group != head.cache_key.url {
+        entries.push((
+            spelling_key(head.cache_key.group),
+            Bytes::from_static(&[SPELLING]),
         ));
     }
     entries.push((key, out.into()));
@@ -145,15 +159,16 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
         lifetime,
         stale_while_revalidate,
         stale_if_error,
-        staleness,
+        reuse,
         immutable,
-        shared,
+        public,
         part,
         segments,
     ] = std::array::from_fn(|_| entry.get_u32_le());
     let present = |number: u32| Some(number).filter(|&number| number != ABSENT);
 
-    let name = Name::new(
+    let (audience, staleness) = *REUSE.get(reuse as usize)?;
+    let cache_key = CacheKey::new(
         String::from_utf8(name).ok()?.into(),
         secure != 0,
         extra.into(),
@@ -163,9 +178,11 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
         fields: selected.into(),
     };
     let head = Head {
-        key: name.key(&selection),
-        name,
+        key: cache_key.variant(&selection),
+        cache_key,
         selection,
+        audience,
+        server: None,
         status: status.try_into().ok()?,
         fields: Fields::new(lines.into()),
         freshness: Freshness {
@@ -173,9 +190,9 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
             lifetime,
             stale_while_revalidate,
             stale_if_error: present(stale_if_error),
-            staleness: *STALENESS.get(staleness as usize)?,
+            staleness,
             immutable: immutable != 0,
-            shared: shared != 0,
+            public: public != 0,
         },
         requested: Time(requested),
         slicing: (slice_size > 0).then_some(Slicing {

@@ -60,12 +60,12 @@ impl Queue {
         true
     }
 
-    pub fn holds_url(&self, url: Key) -> bool {
+    pub fn holds_group(&self, group: Key) -> bool {
         self.waiting
             .lock()
             .0
             .iter()
-            .any(|object| object.head.name.url == url)
+            .any(|object| object.head.cache_key.group == group)
     }
 
     pub async fn await_room(&self) {

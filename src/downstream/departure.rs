@@ -1,0 +1,71 @@
+//! Noticing that an HTTP/1 client has left while nothing is being written to it.
+//!
+//! A client that has closed its socket and one that has only finished sending look alike: each has sent
+//! a FIN. They differ in what a write meets, so the client is sent one byte that it was going to get
+//! anyway. Only a closed socket answers that with a reset.
+
+use std::os::fd::RawFd;
+use std::time::Duration;
+
+/// How often a waiting response looks at its socket. Two looks and a fill's grace must fit in 2 s.
+pub const INTERVAL: Duration = Duration::from_millis(300);
+/// Where no byte can be sent ahead, a client is taken to have left after this many looks.
+const MAX_UNPROBED: u8 = 3;
+
+pub struct Watch {
+    socket: RawFd,
+    state: State,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    /// The FIN has been seen this many times.
+    Unprobed(u8),
+    Probed,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Presence {
+    Present,
+    /// The caller is to write a byte if it can.
+    InDoubt,
+    Gone,
+}
+
+impl Watch {
+    /// The socket must outlive the watch.
+    pub fn new(socket: RawFd) -> Self {
+        Self {
+            socket,
+            state: State::Unprobed(0),
+        }
+    }
+
+    pub fn look(&mut self) -> Presence {
+        let mut socket = libc::pollfd {
+            fd: self.socket,
+            events: libc::POLLRDHUP,
+            revents: 0,
+        };
+        // SAFETY: the pointer is to one live `pollfd`. A failure leaves `revents` empty.
+        unsafe { libc::poll(&mut socket, 1, 0) };
+        match self.state {
+            _ if socket.revents & (libc::POLLERR | libc::POLLHUP) != 0 => Presence::Gone,
+            _ if socket.revents & libc::POLLRDHUP == 0 => Presence::Present,
+            State::Probed => Presence::Present,
+            State::Unprobed(MAX_UNPROBED..) => Presence::Gone,
+            State::Unprobed(looks) => {
+                self.state = State::Unprobed(looks + 1);
+                Presence::InDoubt
+            }
+        }
+    }
+
+    /// Any write after the FIN is a probe.
+    #[inline]
+    pub fn wrote(&mut self) {
+        if self.state != State::Unprobed(0) {
+            self.state = State::Probed;
+        }
+    }
+}

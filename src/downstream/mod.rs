@@ -1,0 +1,58 @@
+//! Clients' protocols. Each yields the same [`Request`] and takes the same [`Reply`], and knows of the
+//! proxy only as a [`Service`].
+
+mod body;
+mod cork;
+mod departure;
+mod http1;
+mod http2;
+mod reply;
+
+use std::io;
+
+use pingora::protocols::{ALPN, Stream};
+use pingora::server::ShutdownWatch;
+
+use crate::config::Limits;
+use crate::http::Request;
+use crate::wire::Malformed;
+pub use body::{Upload, UploadKind};
+pub use reply::{Record, Reply};
+
+/// What answers the requests of one connection.
+pub trait Service: Clone + Send + Sync + 'static {
+    /// Takes up a configuration that has been reloaded.
+    fn refresh(&mut self);
+
+    fn limits(&self) -> &Limits;
+
+    /// Whether each response is to be its connection's last.
+    fn is_draining(&self) -> bool;
+
+    /// Keeps the process from exiting until the result is dropped.
+    fn busy(&self) -> impl Send;
+
+    /// After an error the response is incomplete.
+    fn serve(
+        &self,
+        request: Request,
+        upload: Option<&mut Upload<'_>>,
+        reply: &mut Reply<'_>,
+    ) -> impl Future<Output = io::Result<()>> + Send;
+
+    /// Answers what could not be made into a request.
+    fn refuse(
+        &self,
+        fault: Malformed,
+        reply: &mut Reply<'_>,
+    ) -> impl Future<Output = io::Result<()>> + Send;
+}
+
+/// Serves a connection to its end, once any TLS handshake is done.
+pub async fn serve(stream: Stream, service: impl Service, shutdown: &ShutdownWatch) {
+    if stream.selected_alpn_proto() == Some(ALPN::H2) {
+        Box::pin(http2::serve(stream, service, shutdown.clone())).await;
+    } else {
+        http1::serve(stream, service).await;
+    }
+}

@@ -1,0 +1,453 @@
+//! Writing one response to a client, over HTTP/1 or HTTP/2.
+//!
+//! The head is built as HTTP/1 lines for both. Over HTTP/1 it leaves together with the first bytes of
+//! the body.
+
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::task::Poll;
+use std::time::Duration;
+
+use ::http::{HeaderName, HeaderValue, Method, StatusCode, Version};
+use bytes::Bytes;
+use futures::future::poll_fn;
+use rlcache_core::policy::Key;
+use tokio::io::AsyncWrite;
+use tokio::time;
+
+use super::departure::{self, Presence, Watch};
+use crate::http::Fields;
+use crate::http::fields::{self, push};
+use crate::metrics::{METRICS, Outcome};
+use crate::wire;
+
+/// A TLS record. Up to this much of a body is copied behind the head, to leave in the same record.
+const COALESCE: usize = 16 << 10;
+/// HTTP/2 takes a last piece of up to this size without waiting for the client's window.
+const UNMETERED: usize = 16 << 10;
+
+/// What nginx logs for a client that left before its response began.
+const CLIENT_LEFT: u16 = 499;
+
+/// Room for a head and a small body.
+const BUFFER: usize = 2048;
+
+thread_local! {
+    /// Most responses are written without waiting, so one buffer serves them all in turn.
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// What the access log and the metrics say of a response.
+pub struct Record {
+    pub status: u16,
+    pub outcome: Outcome,
+    /// Body bytes.
+    pub sent: u64,
+    /// The whole object's.
+    pub size: Option<u64>,
+    /// Present if the response could be stored.
+    pub lifetime: Option<u32>,
+    pub key: Option<Key>,
+}
+
+pub(super) enum Sink<'a> {
+    Http1 {
+        out: &'a mut (dyn AsyncWrite + Unpin + Send),
+        version: Version,
+        keep_alive: bool,
+        watch: Watch,
+    },
+    Http2(
+        h2::server::SendResponse<Bytes>,
+        Option<h2::SendStream<Bytes>>,
+    ),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Body {
+    /// The head has not been ended yet.
+    Undecided,
+    /// Whatever is sent is dropped.
+    None,
+    Remaining(u64),
+    Chunked,
+    UntilClose,
+}
+
+pub struct Reply<'a> {
+    pub record: Record,
+    sink: Sink<'a>,
+    /// The head, and over HTTP/1 whatever else is yet to be written.
+    pending: Vec<u8>,
+    fields_start: usize,
+    body: Body,
+    /// Bytes of the next status line that have been sent as a probe.
+    sent_ahead: usize,
+    is_head: bool,
+    timeout: Duration,
+}
+
+fn status_line(out: &mut Vec<u8>, status: u16) {
+    if status == 200 {
+        return out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");
+    }
+    let reason = StatusCode::from_u16(status)
+        .ok()
+        .and_then(|status| status.canonical_reason());
+    out.extend_from_slice(
+        format!("HTTP/1.1 {status} {}\r\n", reason.unwrap_or_default()).as_bytes(),
+    );
+}
+
+fn h2_response(status: u16, lines: Bytes) -> io::Result<::http::Response<()>> {
+    let mut response = ::http::Response::new(());
+    *response.status_mut() = StatusCode::from_u16(status).map_err(io::Error::other)?;
+    response.headers_mut().reserve(12);
+    for (name, value) in fields::split(&lines) {
+        let value =
+            HeaderValue::from_maybe_shared(lines.slice_ref(value)).map_err(io::Error::other)?;
+        response.headers_mut().append(
+            HeaderName::from_bytes(name).map_err(io::Error::other)?,
+            value,
+        );
+    }
+    Ok(response)
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub(super) fn new(sink: Sink<'a>, method: &Method, timeout: Duration) -> Self {
+        let record = Record {
+            status: CLIENT_LEFT,
+            outcome: Outcome::Error,
+            sent: 0,
+            size: None,
+            lifetime: None,
+            key: None,
+        };
+        Self {
+            record,
+            sink,
+            pending: Vec::new(),
+            fields_start: 0,
+            body: Body::Undecided,
+            sent_ahead: 0,
+            is_head: method == Method::HEAD,
+            timeout,
+        }
+    }
+
+    pub async fn interim(&mut self, status: u16, fields: &Fields) -> io::Result<()> {
+        match &mut self.sink {
+            Sink::Http1 {
+                version: Version::HTTP_10,
+                ..
+            } => Ok(()),
+            Sink::Http1 { .. } => {
+                status_line(&mut self.pending, status);
+                self.pending.extend_from_slice(fields.lines());
+                self.pending.extend_from_slice(b"\r\n");
+                self.write(&[]).await
+            }
+            Sink::Http2(respond, _) => {
+                let response = h2_response(status, Bytes::copy_from_slice(fields.lines()))?;
+                respond
+                    .send_informational(response)
+                    .map_err(io::Error::other)
+            }
+        }
+    }
+
+    /// Begins the head, and returns the lines to add its fields to.
+    #[inline]
+    pub fn start(&mut self, status: u16, outcome: Outcome) -> &mut Vec<u8> {
+        METRICS.count_request(outcome);
+        (self.record.status, self.record.outcome) = (status, outcome);
+        if let Sink::Http1 { .. } = self.sink {
+            self.pending = SPARE.take();
+            self.pending.reserve(BUFFER);
+            status_line(&mut self.pending, status);
+        } else {
+            self.pending.reserve(BUFFER / 4);
+        }
+        self.fields_start = self.pending.len();
+        &mut self.pending
+    }
+
+    #[inline]
+    pub fn lines(&mut self) -> &mut Vec<u8> {
+        &mut self.pending
+    }
+
+    pub fn take_fields(&mut self) -> Vec<u8> {
+        self.pending.split_off(self.fields_start)
+    }
+
+    pub fn close_after(&mut self) {
+        if let Sink::Http1 { keep_alive, .. } = &mut self.sink {
+            *keep_alive = false;
+        }
+    }
+
+    pub(super) fn keeps_alive(&self) -> bool {
+        matches!(
+            self.sink,
+            Sink::Http1 {
+                keep_alive: true,
+                ..
+            }
+        )
+    }
+
+    /// Whether only the way that the connection ends can show that the body was cut.
+    pub(super) fn ends_by_closing(&self) -> bool {
+        self.body == Body::UntilClose
+    }
+
+    /// Ends the head of a response whose body has this length, if that is known.
+    #[inline]
+    pub fn end_head(&mut self, length: Option<u64>) -> io::Result<()> {
+        let (status, lines) = (self.record.status, &mut self.pending);
+        let bodiless = matches!(status, 101 | 204 | 304);
+        if let Some(length) = length.filter(|_| !bodiless) {
+            push(lines, "Content-Length", itoa::Buffer::new().format(length));
+        }
+        self.body = match (length, &self.sink) {
+            _ if status == 101 => Body::UntilClose,
+            (Some(0), _) => Body::None,
+            _ if bodiless || self.is_head => Body::None,
+            (Some(length), _) => Body::Remaining(length),
+            (
+                None,
+                Sink::Http1 {
+                    version: Version::HTTP_11,
+                    ..
+                },
+            ) => Body::Chunked,
+            (None, _) => Body::UntilClose,
+        };
+        match &mut self.sink {
+            Sink::Http1 {
+                version,
+                keep_alive,
+                ..
+            } => {
+                *keep_alive &= self.body != Body::UntilClose;
+                if self.body == Body::Chunked {
+                    push(lines, "Transfer-Encoding", "chunked");
+                }
+                lines.extend_from_slice(match (*keep_alive, *version) {
+                    _ if status == 101 => b"Connection: upgrade\r\n\r\n",
+                    (false, _) => b"Connection: close\r\n\r\n",
+                    (true, Version::HTTP_10) => b"Connection: keep-alive\r\n\r\n",
+                    (true, _) => b"\r\n",
+                });
+            }
+            Sink::Http2(respond, stream) => {
+                let response = h2_response(status, std::mem::take(lines).into())?;
+                *stream = Some(
+                    respond
+                        .send_response(response, self.body == Body::None)
+                        .map_err(io::Error::other)?,
+                );
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub async fn send(&mut self, data: &Bytes) -> io::Result<()> {
+        let length = data.len() as u64;
+        match &mut self.body {
+            Body::Undecided | Body::None => return Ok(()),
+            _ if length == 0 => return Ok(()),
+            Body::Remaining(left) => {
+                *left = left.checked_sub(length).ok_or(io::ErrorKind::InvalidData)?
+            }
+            Body::Chunked => wire::open_chunk(&mut self.pending, data.len()),
+            Body::UntilClose => {}
+        }
+        match &mut self.sink {
+            Sink::Http2(_, Some(stream)) => {
+                let last = self.body == Body::Remaining(0);
+                if last && data.len() <= UNMETERED {
+                    stream
+                        .send_data(data.clone(), true)
+                        .map_err(io::Error::other)?;
+                } else {
+                    Box::pin(send_metered(stream, data.clone(), last, self.timeout)).await?;
+                }
+            }
+            Sink::Http1 { .. } if self.body == Body::Chunked => {
+                self.pending.extend_from_slice(data);
+                self.pending.extend_from_slice(b"\r\n");
+                self.write(&[]).await?;
+            }
+            _ => self.write(data).await?,
+        }
+        self.record.sent += length;
+        Ok(())
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.body != Body::Undecided
+    }
+
+    /// Whether [`send`](Self::send) still has any use for bytes.
+    pub fn takes_body(&self) -> bool {
+        self.body != Body::None
+    }
+
+    /// Awaits something on the client's behalf, and fails if the client leaves meanwhile. A head that is
+    /// ready is sent first, if the wait takes any time.
+    pub async fn waiting<T>(&mut self, future: impl Future<Output = T>) -> io::Result<T> {
+        let mut future = pin!(future);
+        if let Poll::Ready(result) = futures::poll!(&mut future) {
+            return Ok(result);
+        }
+        self.flush().await?;
+        loop {
+            let interruption = async {
+                match &mut self.sink {
+                    Sink::Http1 { .. } => time::sleep(departure::INTERVAL).await,
+                    Sink::Http2(_, Some(stream)) => {
+                        drop(poll_fn(|context| stream.poll_reset(context)).await)
+                    }
+                    Sink::Http2(respond, None) => {
+                        drop(poll_fn(|context| respond.poll_reset(context)).await)
+                    }
+                }
+            };
+            tokio::select! {
+                biased;
+                result = &mut future => return Ok(result),
+                () = interruption => Box::pin(self.check_presence()).await?,
+            }
+        }
+    }
+
+    async fn check_presence(&mut self) -> io::Result<()> {
+        let presence = match &mut self.sink {
+            Sink::Http1 { watch, .. } => watch.look(),
+            Sink::Http2(..) => Presence::Gone,
+        };
+        match (presence, self.body) {
+            (Presence::Gone, _) => Err(io::ErrorKind::ConnectionAborted.into()),
+            // Every status line begins so, and a chunk's size may begin with a zero.
+            (Presence::InDoubt, Body::Undecided) => {
+                self.write(b"H").await.map(|()| self.sent_ahead = 1)
+            }
+            (Presence::InDoubt, Body::Chunked) => self.write(b"0").await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Sends a head that would otherwise leave with the first bytes of the body.
+    #[inline]
+    pub async fn flush(&mut self) -> io::Result<()> {
+        if self.pending.is_empty() {
+            Ok(())
+        } else {
+            self.write(&[]).await
+        }
+    }
+
+    #[inline]
+    pub async fn finish(&mut self) -> io::Result<()> {
+        match (&mut self.sink, self.body) {
+            (_, Body::Remaining(1..)) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            (Sink::Http2(_, Some(stream)), Body::UntilClose) => stream
+                .send_data(Bytes::new(), true)
+                .map_err(io::Error::other)?,
+            (_, Body::Chunked) => self.pending.extend_from_slice(wire::LAST_CHUNK),
+            _ => {}
+        }
+        self.flush().await
+    }
+
+    /// Shows the client that the response is incomplete, where closing the connection would not.
+    pub(super) async fn abandon(&mut self) {
+        match &mut self.sink {
+            Sink::Http2(respond, _) => respond.send_reset(h2::Reason::INTERNAL_ERROR),
+            // A head that is still here tells the client more than silence does.
+            Sink::Http1 { .. } if self.record.sent == 0 => drop(self.write(&[]).await),
+            Sink::Http1 { .. } => {}
+        }
+    }
+
+    #[inline]
+    pub fn close_record(&self) -> &Record {
+        if !self.has_begun() && self.record.status == CLIENT_LEFT {
+            METRICS.count_request(self.record.outcome);
+        }
+        METRICS.count_bytes(self.record.outcome, self.record.sent);
+        &self.record
+    }
+
+    /// Writes what is pending and then `data`. The time limit is on each step, not on the whole.
+    #[inline]
+    async fn write(&mut self, mut data: &[u8]) -> io::Result<()> {
+        let Sink::Http1 { out, watch, .. } = &mut self.sink else {
+            return Ok(());
+        };
+        watch.wrote();
+        let mut pending = std::mem::take(&mut self.pending);
+        let room = COALESCE.saturating_sub(pending.len());
+        if !pending.is_empty()
+            && (pending.len() + data.len() <= pending.capacity() || !out.is_write_vectored())
+        {
+            let (first, rest) = data.split_at(room.min(data.len()));
+            pending.extend_from_slice(first);
+            data = rest;
+        }
+        let mut head = pending
+            .get(std::mem::take(&mut self.sent_ahead)..)
+            .unwrap_or_default();
+        while !(head.is_empty() && data.is_empty()) {
+            let mut step = poll_fn(|context| match (head, data) {
+                (only, []) | ([], only) => Pin::new(&mut **out).poll_write(context, only),
+                _ => Pin::new(&mut **out)
+                    .poll_write_vectored(context, &[IoSlice::new(head), IoSlice::new(data)]),
+            });
+            let written = match futures::poll!(&mut step) {
+                Poll::Ready(written) => written?,
+                Poll::Pending => Box::pin(time::timeout(self.timeout, step)).await??,
+            };
+            if written == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            let of_head = written.min(head.len());
+            (head, data) = (&head[of_head..], &data[written - of_head..]);
+        }
+        if pending.capacity() == BUFFER {
+            pending.clear();
+            SPARE.set(pending);
+        }
+        Ok(())
+    }
+}
+
+/// Sends no faster than the client's window opens, so that nothing piles up.
+async fn send_metered(
+    stream: &mut h2::SendStream<Bytes>,
+    mut data: Bytes,
+    last: bool,
+    timeout: Duration,
+) -> io::Result<()> {
+    while !data.is_empty() {
+        stream.reserve_capacity(data.len());
+        while stream.capacity() == 0 {
+            let granted =
+                time::timeout(timeout, poll_fn(|context| stream.poll_capacity(context))).await?;
+            granted
+                .ok_or(io::ErrorKind::BrokenPipe)?
+                .map_err(io::Error::other)?;
+        }
+        let piece = data.split_to(stream.capacity().min(data.len()));
+        stream
+            .send_data(piece, last && data.is_empty())
+            .map_err(io::Error::other)?;
+    }
+    Ok(())
+}

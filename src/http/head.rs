@@ -1,0 +1,103 @@
+//! A response's head as the cache keeps it: what it answers, who may have it, and for how long.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+
+use rlcache_core::policy::{Key, Time};
+
+use super::conditional::strong_validator;
+use super::freshness::Freshness;
+use super::storing::Reason;
+use super::vary::Selection;
+use super::{CacheKey, Fields};
+
+/// Who may have a response. [`storing`](super::storing) decides it, and every reuse reads it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    Everyone,
+    /// Each client for whose own request the origin confirms it.
+    OnceConfirmed,
+    /// Only the client that asked. It is neither stored nor given to clients that wait.
+    Requester(Reason),
+}
+
+impl Audience {
+    #[inline]
+    pub fn is_shared(self) -> bool {
+        !matches!(self, Self::Requester(_))
+    }
+}
+
+/// How a large object is cut up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Slicing {
+    pub length: u64,
+    pub size: u64,
+}
+
+impl Slicing {
+    pub fn index(self, offset: u64) -> u32 {
+        (offset / self.size) as u32
+    }
+
+    pub fn count(self) -> u32 {
+        self.length.div_ceil(self.size) as u32
+    }
+
+    pub fn range(self, index: u32) -> Range<u64> {
+        let start = u64::from(index) * self.size;
+        start..(start + self.size).min(self.length)
+    }
+
+    /// Whether these bytes include all of some slice.
+    pub fn has_whole_slice(self, bytes: &Range<u64>) -> bool {
+        let first = self.range(bytes.start.div_ceil(self.size) as u32);
+        !first.is_empty() && first.end <= bytes.end
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Head {
+    pub cache_key: CacheKey,
+    pub selection: Selection,
+    /// The hash of the two together.
+    pub key: Key,
+    pub status: u16,
+    /// Those that its whole audience gets, less `Age` and `Content-Length`.
+    pub fields: Fields,
+    pub audience: Audience,
+    pub freshness: Freshness,
+    /// When the origin was asked for it. Purges after this apply to it.
+    pub requested: Time,
+    pub slicing: Option<Slicing>,
+    /// The server that sent it, if that is remembered. Each server may have validators of its own.
+    pub server: Option<SocketAddr>,
+}
+
+impl Head {
+    /// Whether it is the variant that a request with this key and these forwarded fields asks for.
+    #[inline]
+    pub fn matches(&self, cache_key: &CacheKey, request: &Fields) -> bool {
+        self.cache_key == *cache_key && self.selection.suits(request, &self.fields)
+    }
+
+    /// Whether slices under the two heads may be joined (RFC 9111 §3.4).
+    pub fn same_version(&self, other: &Head) -> bool {
+        let validator = strong_validator(&self.fields);
+        validator.is_some()
+            && validator == strong_validator(&other.fields)
+            && (self.slicing, &self.cache_key, &self.selection)
+                == (other.slicing, &other.cache_key, &other.selection)
+            && self.fields.get("content-encoding") == other.fields.get("content-encoding")
+    }
+
+    /// `Surrogate-Key` is separated by spaces, and `Cache-Tag` by commas.
+    pub fn tags(&self) -> impl Iterator<Item = &[u8]> {
+        let keys = self
+            .fields
+            .all("surrogate-key")
+            .flat_map(|line| line.split(u8::is_ascii_whitespace));
+        keys.filter(|key| !key.is_empty())
+            .chain(self.fields.list("cache-tag"))
+    }
+}

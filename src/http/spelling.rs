@@ -1,0 +1,198 @@
+//! The many ways to write one name or URL.
+//!
+//! Origins are more forgiving than the RFCs, each in its own way. A rule that compared only the proper
+//! spelling would let the others through, so rules compare the forms that this module gives.
+
+use std::borrow::Cow;
+
+/// Whether an origin may read two field names as one. CGI and its heirs turn every character that is
+/// not a letter or a digit into `_`.
+#[inline]
+pub fn same_field(a: &[u8], b: &[u8]) -> bool {
+    a.len() == b.len() && a.iter().zip(b).all(|(&a, &b)| fold(a) == fold(b))
+}
+
+#[inline]
+fn fold(byte: u8) -> u8 {
+    match byte.is_ascii_alphanumeric() {
+        true => byte.to_ascii_lowercase(),
+        false => b'_',
+    }
+}
+
+/// Whether an origin may read the name of a query parameter or cookie as `wanted`.
+///
+/// ASP.NET ignores case. PHP decodes the name, skips leading spaces, reads `.`, ` ` and a lone `[` as
+/// `_`, and stops at a NUL. PHP and Rack read `a[]` and `a[b]` as `a`, and Rack reads `[a]` so too.
+pub fn may_name(written: &[u8], wanted: &str) -> bool {
+    let decoded = unescaped(written);
+    let name = decoded.split(|&byte| byte == 0).next().unwrap_or_default();
+    let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b"+[]".contains(byte);
+    let name = &name[name.iter().take_while(|byte| is_padding(byte)).count()..];
+    let stem = name.split(|byte| b"[]".contains(byte)).next();
+    [&decoded, name, stem.unwrap_or_default().trim_ascii_end()]
+        .iter()
+        .any(|reading| same_field(reading, wanted.as_bytes()))
+}
+
+/// The text with every `%XX` decoded, however many times it was escaped.
+pub fn unescaped(text: &[u8]) -> Cow<'_, [u8]> {
+    if !text.contains(&b'%') {
+        return Cow::Borrowed(text);
+    }
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    let mut out = Vec::with_capacity(text.len());
+    for &byte in text {
+        out.push(byte);
+        while let [.., b'%', high, low] = out[..]
+            && let Some((high, low)) = digit(high).zip(digit(low))
+        {
+            out.truncate(out.len() - 3);
+            out.push((high * 16 + low) as u8);
+        }
+    }
+    Cow::Owned(out)
+}
+
+/// A path with `.` and `..` resolved (RFC 3986 §5.2.4), from the segments after its first `/`.
+fn resolve_dots<'a>(segments: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+    let (mut kept, mut is_folder) = (Vec::new(), false);
+    for segment in segments {
+        is_folder = matches!(segment, b"." | b"..");
+        match segment {
+            b"." => {}
+            b".." => drop(kept.pop()),
+            name => kept.push(name),
+        }
+    }
+    kept.extend(is_folder.then_some(&b""[..]));
+    [b"/", &kept.join(&b'/')[..]].concat()
+}
+
+/// A path as nginx and Apache read it: decoded once, and with `.`, `..` and `//` resolved.
+pub fn normal_path(path: &str) -> Cow<'_, str> {
+    if !path.contains('%') && !path.contains("/.") && !path.contains("//") {
+        return Cow::Borrowed(path);
+    }
+    let mut decoded: Vec<u8> = percent_encoding::percent_decode_str(path).collect();
+    decoded.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
+    let resolved = resolve_dots(decoded.split(|&byte| byte == b'/').skip(1));
+    Cow::Owned(String::from_utf8_lossy(&resolved).into_owned())
+}
+
+/// One form for all the ways to escape or type the start of `host/path?query`.
+///
+/// It serves to purge, where finding too much costs only a miss. It must not serve as a key, since an
+/// origin may answer each spelling differently.
+pub fn canonical_prefix(url: &[u8]) -> Vec<u8> {
+    let (host, target) = split_host(url);
+    let (name, port) = match host.iter().rposition(|&byte| byte == b':') {
+        Some(colon) if !host.ends_with(b"]") => host.split_at(colon),
+        _ => (host, &b""[..]),
+    };
+    let name = name
+        .strip_suffix(b".")
+        .filter(|name| !name.is_empty())
+        .unwrap_or(name);
+    let is_default = !name.is_empty() && matches!(port, b":" | b":80" | b":443");
+    let mut out = [name, if is_default { b"" } else { port }].concat();
+    // A form writes a space as `+`.
+    let target = unescaped(target);
+    out.extend(
+        target
+            .iter()
+            .map(|&byte| if byte == b' ' { b'+' } else { byte }),
+    );
+    out
+}
+
+/// The same for a whole URL, which also loses its dot segments and an empty query.
+#[inline]
+pub fn canonical_url(url: &[u8]) -> Cow<'_, [u8]> {
+    let is_odd = |pair: &[u8]| {
+        matches!(
+            pair,
+            [b'%' | b' ', _] | [b'/', b'.'] | [b'.', b'/' | b':'] | [b':', b'/']
+        )
+    };
+    let host = split_host(url).0;
+    let has_default_port = host.ends_with(b":80") || host.ends_with(b":443");
+    if !(has_default_port || matches!(url, [.., b'?' | b' ']) || url.windows(2).any(is_odd)) {
+        return Cow::Borrowed(url);
+    }
+    let url = canonical_prefix(url);
+    let (host, target) = split_host(&url);
+    let (path, query) = target.split_at(memchr::memchr(b'?', target).unwrap_or(target.len()));
+    let path = resolve_dots(path.split(|&byte| byte == b'/').skip(1));
+    Cow::Owned([host, &path, if query == b"?" { b"" } else { query }].concat())
+}
+
+/// Splits `host/path?query` before its first `/`.
+#[inline]
+pub fn split_host(url: &[u8]) -> (&[u8], &[u8]) {
+    url.split_at(memchr::memchr(b'/', url).unwrap_or(url.len()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn spellings_of_a_url_have_one_canonical_form() {
+        for (spelling, plain) in [
+            ("a.test/%D0%B0", "a.test/а"),
+            ("a.test/%d0%b0", "a.test/а"),
+            ("a.test/%257Eb", "a.test/~b"),
+            ("a.test/x?q=a%20b", "a.test/x?q=a+b"),
+            ("a.test./x?", "a.test/x"),
+            ("a.test.:443/x", "a.test/x"),
+            ("a.test.:8080/x", "a.test:8080/x"),
+            ("[::1]:80/x", "[::1]/x"),
+            ("/a/./b/../c//d", "/a/c//d"),
+            ("a.test/100%", "a.test/100%"),
+        ] {
+            assert_eq!(
+                &*canonical_url(spelling.as_bytes()),
+                plain.as_bytes(),
+                "{spelling}"
+            );
+            assert_eq!(&*canonical_url(plain.as_bytes()), plain.as_bytes());
+        }
+    }
+
+    #[test]
+    fn a_normal_path_is_decoded_and_resolved() {
+        for (raw, normal) in [
+            ("/a/b", "/a/b"),
+            ("/%61ccount", "/account"),
+            ("/static/%2e%2e/account/", "/account/"),
+            ("//a/./b/..", "/a/"),
+            ("/../..", "/"),
+            ("/.well-known/x", "/.well-known/x"),
+        ] {
+            assert_eq!(normal_path(raw), normal, "{raw}");
+        }
+    }
+
+    #[test]
+    fn a_name_is_found_as_frameworks_read_it() {
+        for written in [
+            "user_id",
+            "USER_ID",
+            "user.id",
+            "user+id",
+            "%75ser_id",
+            "+user_id",
+            "user_id[]",
+            "user_id[a]",
+            "[user_id]",
+            "user[id",
+            "user_id%00x",
+        ] {
+            assert!(may_name(written.as_bytes(), "user_id"), "{written}");
+        }
+        for written in ["userid", "user_ids", "_user_id", "x[user_id]", ""] {
+            assert!(!may_name(written.as_bytes(), "user_id"), "{written}");
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Who may have a response (RFC 9111 §3). This is the one place that decides it.
+//!
+//! It is stricter than the RFC wherever the origin may have forgotten that a shared cache exists.
+
+use super::conditional::has_validator;
+use super::credentials::Credentials;
+use super::directives::Directives;
+use super::fetch::Ask;
+use super::fields::among;
+use super::freshness::{Freshness, Staleness};
+use super::key::KeyFit;
+use super::lifetime::{Arrival, Lifetime, Lifetimes, Source};
+use super::reuse::{Stored, Trouble};
+use super::vary::{self, Codings, Selection};
+use super::{Audience, CacheRequest, Fields, Head};
+
+/// Why only the client that asked may have a response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// `no-store` or `private`.
+    Forbidden,
+    /// It answers one request's range or conditions, or RFC 6585 forbids storing it.
+    Status,
+    /// No other request could match its `Vary`.
+    Vary,
+    SetCookie,
+    /// It may depend on the request's credentials.
+    Credentials,
+    /// It is a redirect or an error, which a parameter outside the key may have caused.
+    IgnoredParameter,
+    /// It follows from the way that one client wrote `Accept-Encoding`.
+    Coding,
+    /// It could never be served: it has no lifetime, or nothing to revalidate it by.
+    NoLifetime,
+    /// It is an error, and must not displace the stale response that stands in for it.
+    Outage,
+}
+
+/// What a route changes in these rules.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Overrides {
+    pub lifetimes: Lifetimes,
+    /// `Set-Cookie` does not make a response personal.
+    pub set_cookie: bool,
+}
+
+/// One exchange with the origin.
+pub struct Exchange<'a> {
+    pub request: &'a CacheRequest<'a>,
+    pub ask: &'a Ask,
+    pub response: Arrival<'a>,
+    /// What the response would replace.
+    pub stored: Option<Stored<'a>>,
+    pub overrides: Overrides,
+}
+
+pub struct Assessment {
+    pub head: Head,
+    /// The fields, such as `Set-Cookie`, for the client that asked and no other.
+    pub personal: Fields,
+    /// Who gave the lifetime, if it is shared.
+    pub lifetime_source: Option<Source>,
+}
+
+/// What a response that cannot be stored says about the next one for its URL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outlook {
+    /// Nothing: the cause lies with this request, or will pass.
+    Unknown,
+    /// Requests like this one will get no storable response.
+    Unstorable,
+    /// Nor is a stored response still the origin's answer.
+    Withdrawn,
+}
+
+impl Exchange<'_> {
+    pub fn assess(&self) -> Assessment {
+        let Arrival {
+            status,
+            fields,
+            requested,
+            ..
+        } = self.response;
+        let directives = Directives::of_response(fields);
+        let (audience, lifetime) = match self.share(&directives) {
+            Ok((audience, lifetime)) => (audience, Some(lifetime)),
+            Err(reason) => (Audience::Requester(reason), None),
+        };
+        let is_personal = |name: &[u8]| {
+            among(name, &["set-cookie", "set-cookie2"]) || among(name, &directives.withheld)
+        };
+        let is_shared = |name: &[u8]| !is_personal(name) && !among(name, &["age"]);
+        let (shared, personal) =
+            if lifetime.is_some() && !fields.iter().all(|(name, _)| is_shared(name)) {
+                (
+                    fields.iter().filter(|(name, _)| is_shared(name)).collect(),
+                    fields
+                        .iter()
+                        .filter(|(name, _)| is_personal(name))
+                        .collect(),
+                )
+            } else {
+                (fields.clone(), Fields::default())
+            };
+        let cache_key = self.request.cache_key.clone();
+        let selection = Selection::of(self.request.forwarded, fields);
+        let freshness = lifetime.map(|lifetime| self.freshness(&directives, lifetime));
+        Assessment {
+            head: Head {
+                key: cache_key.variant(&selection),
+                cache_key,
+                selection,
+                status,
+                fields: shared,
+                audience,
+                freshness: freshness.unwrap_or_default(),
+                requested,
+                slicing: None,
+                server: None,
+            },
+            personal,
+            lifetime_source: lifetime.map(|lifetime| lifetime.source),
+        }
+    }
+
+    fn share(&self, directives: &Directives) -> Result<(Audience, Lifetime), Reason> {
+        let (response, credentials) = (&self.response, self.request.credentials());
+        if let Some(reason) = self.prohibition(directives, credentials) {
+            return Err(reason);
+        }
+        let lifetime = response.lifetime(directives, credentials, self.overrides.lifetimes);
+        let lifetime = lifetime.ok_or(Reason::NoLifetime)?;
+        let is_zero = lifetime.duration.is_zero();
+        // A 304 would prove nothing here: validators made of a time and a size repeat among users.
+        let is_doubtful = is_zero || lifetime.source == Source::Guess || response.status >= 300;
+        if credentials != Credentials::None && is_doubtful && !directives.address_shared_caches() {
+            return Err(Reason::Credentials);
+        }
+        let grants_stale = directives.grant_stale() && !directives.no_cache;
+        if is_zero && !grants_stale && !has_validator(response.fields) {
+            return Err(Reason::NoLifetime);
+        }
+        let is_checked_each_time =
+            directives.no_cache || is_zero && !grants_stale && self.may_be_personal();
+        let audience = if is_checked_each_time {
+            Audience::OnceConfirmed
+        } else {
+            Audience::Everyone
+        };
+        Ok((audience, lifetime))
+    }
+
+    fn prohibition(&self, directives: &Directives, credentials: Credentials) -> Option<Reason> {
+        let Arrival {
+            status,
+            fields,
+            received,
+            ..
+        } = self.response;
+        let no_store = if directives.must_understand {
+            !::http::StatusCode::from_u16(status)
+                .is_ok_and(|code| code.canonical_reason().is_some())
+        } else {
+            directives.no_store
+        };
+        let stands_in =
+            |stored: Stored| stored.stands_in(Trouble::ErrorStatus, self.request, received);
+        let reason = match status {
+            ..200 | 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511 => Reason::Status,
+            300.. if self.request.key_fit == KeyFit::Altered => Reason::IgnoredParameter,
+            500.. if self.stored.is_some_and(stands_in) => Reason::Outage,
+            _ if no_store || directives.private => Reason::Forbidden,
+            _ if !vary::can_match(fields) => Reason::Vary,
+            _ if credentials == Credentials::Authorization && !directives.are_public() => {
+                Reason::Credentials
+            }
+            _ if self.sets_cookie() && !directives.address_shared_caches() => Reason::SetCookie,
+            _ if *self.ask == Ask::Verbatim
+                && !Codings::represent(self.request.forwarded, fields) =>
+            {
+                Reason::Coding
+            }
+            _ => return None,
+        };
+        Some(reason)
+    }
+
+    fn sets_cookie(&self) -> bool {
+        self.response.fields.has("set-cookie") && !self.overrides.set_cookie
+    }
+
+    fn may_be_personal(&self) -> bool {
+        self.sets_cookie() || self.request.credentials() != Credentials::None
+    }
+
+    fn freshness(&self, directives: &Directives, lifetime: Lifetime) -> Freshness {
+        let staleness =
+            if directives.no_cache || directives.must_revalidate || directives.proxy_revalidate {
+                Staleness::Forbidden
+            } else if directives.s_maxage.is_some()
+                || lifetime.duration.is_zero() && self.may_be_personal()
+            {
+                Staleness::OnlyGranted
+            } else {
+                Staleness::Allowed
+            };
+        Freshness {
+            born: self.response.birth(lifetime),
+            lifetime: lifetime.seconds(),
+            stale_while_revalidate: directives.stale_while_revalidate.unwrap_or(0),
+            stale_if_error: directives.stale_if_error,
+            staleness,
+            immutable: directives.immutable,
+            public: directives.are_public(),
+        }
+    }
+}
+
+impl Reason {
+    /// For a response that the origin sent with this status.
+    pub fn outlook(self, status: u16, request: &CacheRequest) -> Outlook {
+        match (self, status) {
+            (Self::Status | Self::IgnoredParameter | Self::Coding | Self::Outage, _)
+            | (_, 500..) => Outlook::Unknown,
+            // The stored response is still worth revalidating for such requests.
+            (Self::Credentials | Self::SetCookie, 304) => Outlook::Unknown,
+            (_, ..400 | 404 | 410) if request.is_typical() => Outlook::Withdrawn,
+            _ => Outlook::Unstorable,
+        }
+    }
+}

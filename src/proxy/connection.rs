@@ -1,0 +1,124 @@
+//! What the requests of one client connection share, and the proxy as that connection sees it.
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use pingora::protocols::Stream;
+use rlcache_core::policy::Key;
+
+use super::session::Session;
+use super::{Proxy, Site, errors, flow};
+use crate::clock;
+use crate::config::Limits;
+use crate::downstream::{Reply, Service, Upload};
+use crate::http::Request;
+use crate::rules::forwarding::Hop;
+use crate::upstream::PrivateConnections;
+use crate::wire::Malformed;
+
+/// Cloning this instead of the site keeps requests from contending with other threads for a reference
+/// count.
+#[derive(Clone)]
+pub struct Connection {
+    pub(super) proxy: Arc<Proxy>,
+    pub(super) site: Arc<Site>,
+    pub(super) hop: Hop,
+    /// The [`client_id`] of `hop`.
+    pub(super) client: u32,
+    pub(super) signed_in: Arc<PrivateConnections>,
+}
+
+/// A client, as the policy knows it.
+pub fn client_id(address: IpAddr) -> u32 {
+    Key::of(address.to_string().as_bytes()).0 as u32 | 1
+}
+
+impl Connection {
+    /// `None` if the client has left already.
+    pub fn of_stream(proxy: &Arc<Proxy>, stream: &Stream) -> Option<Arc<Self>> {
+        let address = stream
+            .get_socket_digest()?
+            .peer_addr()?
+            .as_inet()?
+            .ip()
+            .to_canonical();
+        Some(Self::new(
+            proxy,
+            Hop {
+                address,
+                secure: stream.get_ssl_digest().is_some(),
+            },
+        ))
+    }
+
+    pub(super) fn new(proxy: &Arc<Proxy>, hop: Hop) -> Arc<Self> {
+        Arc::new(Self {
+            proxy: proxy.clone(),
+            site: proxy.site(),
+            hop,
+            client: client_id(hop.address),
+            signed_in: Arc::default(),
+        })
+    }
+}
+
+struct Busy<'a>(&'a AtomicUsize);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Service for Arc<Connection> {
+    #[inline]
+    fn refresh(&mut self) {
+        if !Arc::ptr_eq(&self.site, &self.proxy.site.load()) {
+            let site = self.proxy.site();
+            Arc::make_mut(self).site = site;
+        }
+    }
+
+    #[inline]
+    fn limits(&self) -> &Limits {
+        &self.site.config.limits
+    }
+
+    #[inline]
+    fn is_draining(&self) -> bool {
+        self.proxy.draining.load(Relaxed)
+    }
+
+    #[inline]
+    fn busy(&self) -> impl Send {
+        let count = self.proxy.busy.mine();
+        count.fetch_add(1, Relaxed);
+        Busy(count)
+    }
+
+    #[inline]
+    async fn serve(
+        &self,
+        request: Request,
+        upload: Option<&mut Upload<'_>>,
+        reply: &mut Reply<'_>,
+    ) -> io::Result<()> {
+        let (session, now) = (Session::new(self, request), clock::now());
+        let result = flow::serve(&session, now, upload, reply).await;
+        let client = session.routed.client_address;
+        self.proxy
+            .log
+            .write(client, Some(&session), now, reply.close_record());
+        result
+    }
+
+    async fn refuse(&self, fault: Malformed, reply: &mut Reply<'_>) -> io::Result<()> {
+        let result = errors::refuse(reply, fault).await;
+        self.proxy
+            .log
+            .write(self.hop.address, None, clock::now(), reply.close_record());
+        result
+    }
+}

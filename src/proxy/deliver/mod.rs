@@ -1,0 +1,286 @@
+//! Turning a stored or arriving response into this client's: its conditions, its ranges, and the
+//! fields that the cache adds.
+
+mod ranges;
+mod slices;
+mod source;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ::http::Method;
+use futures::FutureExt;
+use rlcache_core::policy::Time;
+
+use super::fill::{Cursor, Extent, FillBody, FillHead, Role};
+use super::session::Session;
+use crate::clock;
+use crate::downstream::Reply;
+use crate::http::Head;
+use crate::http::conditional::{self, NOT_MODIFIED_FIELDS};
+use crate::http::fields::{self, among, push};
+use crate::http::status::{CacheStatus, Forward};
+use crate::metrics::Outcome;
+use crate::rules::edits;
+use crate::store::object::Object;
+use crate::upstream::Failure;
+use source::Source;
+
+pub enum Interrupted {
+    /// A slice could not be had. Nothing has been sent, so the request can still be answered.
+    BeforeHead(Failure),
+    Cut(io::Error),
+}
+
+impl From<io::Error> for Interrupted {
+    fn from(error: io::Error) -> Self {
+        Self::Cut(error)
+    }
+}
+
+impl From<Interrupted> for io::Error {
+    fn from(interrupted: Interrupted) -> Self {
+        match interrupted {
+            Interrupted::BeforeHead(failure) => failure.into(),
+            Interrupted::Cut(error) => error,
+        }
+    }
+}
+
+/// What a response says beyond its stored head.
+pub struct Message<'a> {
+    outcome: Outcome,
+    status: CacheStatus,
+    age: Option<u64>,
+    personal: &'a [u8],
+    length: Option<u64>,
+}
+
+impl Message<'_> {
+    #[inline]
+    pub fn hit(object: &Object, now: Time) -> Self {
+        let freshness = object.freshness();
+        let ttl = freshness.ttl(now);
+        Self {
+            outcome: if ttl > 0 {
+                Outcome::Hit
+            } else {
+                Outcome::Stale
+            },
+            status: CacheStatus {
+                hit: true,
+                ttl: Some(ttl),
+                ..CacheStatus::default()
+            },
+            age: Some(freshness.age(now)),
+            personal: &[],
+            length: Some(object.length()),
+        }
+    }
+
+    /// For a stale object in place of this error status or failure.
+    pub fn stand_in(
+        stale: &Object,
+        reason: Forward,
+        trouble: Result<u16, Failure>,
+        now: Time,
+    ) -> Self {
+        let hit = Self::hit(stale, now);
+        let status = CacheStatus {
+            origin_status: trouble.ok(),
+            ttl: hit.status.ttl,
+            detail: Some(trouble.map_or_else(Failure::detail, |_| "stale-if-error")),
+            ..CacheStatus::forwarded(reason)
+        };
+        Self {
+            outcome: Outcome::Stale,
+            status,
+            ..hit
+        }
+    }
+}
+
+#[inline]
+pub fn stored<'a, 'r>(
+    session: &'a Session,
+    object: &'a Object,
+    message: Message<'a>,
+    reply: &'a mut Reply<'r>,
+) -> impl Future<Output = Result<(), Interrupted>> + use<'a, 'r> {
+    send(
+        session,
+        &object.head,
+        message,
+        Source::stored(session, object),
+        reply,
+    )
+}
+
+pub async fn filling(
+    session: &Session,
+    arrived: &Arc<FillHead>,
+    cursor: Cursor,
+    role: Role,
+    reason: Forward,
+    reply: &mut Reply<'_>,
+) -> Result<(), Interrupted> {
+    let (head, now, is_follower) = (&arrived.head, clock::now(), role != Role::Leader);
+    let freshness = head.audience.is_shared().then_some(head.freshness);
+    let ended = || match cursor.extent(u64::MAX).now_or_never() {
+        Some(Extent::Ended(length)) => Some(length),
+        _ => None,
+    };
+    let message = Message {
+        outcome: match arrived.body {
+            _ if is_follower => Outcome::Collapsed,
+            FillBody::Confirmed(_) => Outcome::Revalidated,
+            FillBody::Arriving { .. } => Outcome::Miss,
+        },
+        status: CacheStatus {
+            origin_status: Some(arrived.origin_status),
+            ttl: freshness.map(|freshness| freshness.ttl(now)),
+            collapsed: is_follower,
+            ..CacheStatus::forwarded(reason)
+        },
+        age: freshness
+            .map(|freshness| freshness.age(now))
+            .filter(|&age| is_follower || age > 0),
+        personal: if is_follower {
+            &[]
+        } else {
+            arrived.personal.lines()
+        },
+        length: arrived.length().or_else(ended),
+    };
+    let source = match &arrived.body {
+        FillBody::Confirmed(object) => Source::stored(session, object),
+        FillBody::Arriving { .. } => Source::filling(session, arrived, cursor),
+    };
+    send(session, head, message, source, reply).await
+}
+
+#[inline]
+async fn send(
+    session: &Session,
+    head: &Head,
+    mut message: Message<'_>,
+    mut source: Source<'_>,
+    reply: &mut Reply<'_>,
+) -> Result<(), Interrupted> {
+    let request = &session.request.fields;
+    reply.record.key = Some(head.key);
+    reply.record.size = message.length;
+    reply.record.lifetime = head.audience.is_shared().then_some(head.freshness.lifetime);
+
+    if conditional::is_conditional(request)
+        && conditional::not_modified(request, head.status, &head.fields)
+    {
+        // A head that is not shared still has its personal fields.
+        let is_repeated = |name: &[u8]| {
+            among(name, &NOT_MODIFIED_FIELDS) || !head.audience.is_shared() && !is_about_body(name)
+        };
+        let lines = reply.start(304, message.outcome);
+        head.fields
+            .iter()
+            .filter(|(name, _)| is_repeated(name))
+            .for_each(|(name, value)| push(lines, name, value));
+        end_head(session, &message, None, reply)?;
+        return Ok(reply.finish().await?);
+    }
+    let is_get = session.request.method == Method::GET;
+    if let Some(field) = request.get("range")
+        && is_get
+        && head.status == 200
+        && Box::pin(ranges::send(
+            session,
+            head,
+            field,
+            &mut message,
+            &mut source,
+            reply,
+        ))
+        .await?
+            == ranges::Handled::Answered
+    {
+        return Ok(());
+    }
+
+    let whole = 0..message.length.unwrap_or(u64::MAX);
+    if is_get && head.slicing.is_some() {
+        Box::pin(prepare(
+            &mut source,
+            std::slice::from_ref(&whole),
+            &mut message,
+            reply,
+        ))
+        .await?;
+    }
+    reply
+        .start(head.status, message.outcome)
+        .extend_from_slice(head.fields.lines());
+    end_head(session, &message, message.length, reply)?;
+    if is_get {
+        source.copy(whole, reply).await?;
+    }
+    reply.finish().await?;
+    reply.record.size = message.length.or(is_get.then_some(reply.record.sent));
+    Ok(())
+}
+
+fn is_about_body(name: &[u8]) -> bool {
+    among(
+        name,
+        &["content-type", "content-encoding", "content-language"],
+    )
+}
+
+/// Makes sure of a sliced object's first bytes before its head is sent.
+async fn prepare(
+    source: &mut Source<'_>,
+    parts: &[Range<u64>],
+    message: &mut Message<'_>,
+    reply: &mut Reply<'_>,
+) -> Result<(), Interrupted> {
+    let Source::Sliced(slices) = source else {
+        return Ok(());
+    };
+    if message.status.hit && !parts.iter().all(|part| slices.are_stored(part)) {
+        message.outcome = Outcome::Miss;
+        message.status = CacheStatus {
+            ttl: message.status.ttl,
+            ..CacheStatus::forwarded(Forward::Partial)
+        };
+    }
+    reply
+        .waiting(slices.prepare(parts[0].clone()))
+        .await?
+        .map_err(Interrupted::BeforeHead)
+}
+
+#[inline]
+fn end_head(
+    session: &Session,
+    message: &Message,
+    length: Option<u64>,
+    reply: &mut Reply,
+) -> io::Result<()> {
+    let lines = reply.lines();
+    lines.extend_from_slice(message.personal);
+    if let Some(age) = message.age {
+        push(lines, "Age", itoa::Buffer::new().format(age));
+    }
+    edit(session, reply);
+    message.status.push(reply.lines());
+    reply.end_head(length)
+}
+
+/// Applies the route's edits to the fields written so far.
+#[inline]
+pub fn edit(session: &Session, reply: &mut Reply) {
+    let edits = &session.route().response_headers;
+    if !edits::are_empty(edits) {
+        let before = reply.take_fields();
+        edits::push_edited(reply.lines(), fields::split(&before), edits);
+    }
+}

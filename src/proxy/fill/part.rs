@@ -1,0 +1,161 @@
+//! Getting more bytes of a version that is being served, by whatever request the origin will answer.
+//!
+//! A client's response has usually begun by now, so giving up means cutting it.
+
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Received;
+use crate::clock;
+use crate::http::credentials::Signing;
+use crate::http::fetch::Ask;
+use crate::http::part::{Part, Version};
+use crate::http::range::{OF_THE_PART, Spec};
+use crate::http::{Audience, Head, update};
+use crate::proxy::forward;
+use crate::proxy::session::Session;
+use crate::upstream::Failure;
+
+/// The pause before each further try of a server in trouble. Together they outlast a restart.
+const PAUSES: [Duration; 4] = [
+    Duration::ZERO,
+    Duration::from_millis(100),
+    Duration::from_millis(400),
+    Duration::from_secs(1),
+];
+/// After this many useless answers to a range, the whole object is asked for, once.
+const RANGE_TRIES: usize = 2;
+
+pub struct PartRequest<'a> {
+    pub session: &'a Session,
+    pub version: &'a Head,
+    /// The whole object's.
+    pub length: u64,
+    pub bytes: Range<u64>,
+    /// The byte that the answer must have.
+    pub offset: u64,
+    /// The server that is known to have this version.
+    pub server: Option<SocketAddr>,
+}
+
+pub struct FetchedPart {
+    pub response: Received,
+    /// What its body is of the object.
+    pub bytes: Range<u64>,
+    pub audience: Audience,
+}
+
+impl PartRequest<'_> {
+    /// Calls `on_trouble` whenever a try fails.
+    pub async fn fetch(&self, on_trouble: impl Fn()) -> Result<FetchedPart, Failure> {
+        let (mut pauses, mut useless) = (PAUSES.iter(), 0);
+        let mut preferred = self.server;
+        // Each server may have validators of its own, so only the version's server can say that it changed.
+        let mut strangers = Vec::new();
+        let failure = loop {
+            let ask = self.ask(useless);
+            let trouble = match self.exchange(&ask, preferred, &strangers).await {
+                Err(Failure::Timeout) => break Failure::Timeout,
+                Err(failure) => failure,
+                Ok(response) => match self.identify(&response) {
+                    Part::Usable(bytes) => {
+                        let audience = self.audience(&ask, &response);
+                        return Ok(FetchedPart {
+                            response,
+                            bytes,
+                            audience,
+                        });
+                    }
+                    Part::OtherVersion => {
+                        let server = response.exchange.server();
+                        strangers.extend(server);
+                        if server == self.server || !self.session.pool()?.has_other_than(&strangers)
+                        {
+                            break Failure::Changed;
+                        }
+                        continue;
+                    }
+                    Part::Mislabelled | Part::Refused if useless < RANGE_TRIES => {
+                        useless += 1;
+                        on_trouble();
+                        continue;
+                    }
+                    Part::Refused if self.session.cache_request().is_typical() => {
+                        break Failure::Changed;
+                    }
+                    Part::Mislabelled | Part::Refused => break Failure::Malformed,
+                    Part::Unavailable => Failure::Closed,
+                },
+            };
+            on_trouble();
+            let Some(&pause) = pauses.next() else {
+                break if strangers.is_empty() {
+                    trouble
+                } else {
+                    Failure::Changed
+                };
+            };
+            tokio::time::sleep(pause).await;
+            preferred = self.server.filter(|_| preferred.is_none());
+        };
+        if failure == Failure::Changed {
+            self.session.store().invalidate(&self.version.cache_key);
+        }
+        Err(failure)
+    }
+
+    fn ask(&self, useless: usize) -> Ask {
+        let request = self.session.cache_request();
+        if request.signing() == Signing::Signed {
+            return Ask::Verbatim;
+        }
+        let range = (useless < RANGE_TRIES).then(|| Spec::of(&self.bytes));
+        Ask::plain(&request, range, self.version.selection.codings)
+    }
+
+    async fn exchange(
+        &self,
+        ask: &Ask,
+        preferred: Option<SocketAddr>,
+        excluded: &[SocketAddr],
+    ) -> Result<Received, Failure> {
+        let requested = clock::stamp();
+        let attempts = self
+            .session
+            .origin()?
+            .preferring(preferred)
+            .excluding(excluded);
+        let exchange = attempts
+            .exchange(&forward::fill(self.session, ask)?)
+            .await?;
+        Ok(Received::new(exchange.final_head().await?, requested))
+    }
+
+    fn identify(&self, response: &Received) -> Part {
+        let version = Version {
+            fields: &self.version.fields,
+            length: self.length,
+        };
+        version.part(
+            self.offset,
+            response.status(),
+            &response.fields,
+            response.framed(),
+        )
+    }
+
+    /// The version's, unless this request or this part makes it narrower.
+    fn audience(&self, ask: &Ask, response: &Received) -> Audience {
+        let own = response.fields.without(&OF_THE_PART);
+        let fields = update::freshen(&self.version.fields, &own).unwrap_or(own);
+        match response
+            .assess(self.session, ask, 200, &fields, None)
+            .head
+            .audience
+        {
+            narrower @ Audience::Requester(_) => narrower,
+            _ => self.version.audience,
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! What an unsafe request invalidates (RFC 9111 §4.4).
+
+use crate::http::Fields;
+use crate::proxy::session::Session;
+use crate::proxy::{Purge, Target};
+use crate::rules::{self, matching};
+use crate::upstream::Party;
+
+/// The request's URL, and those on the same host that the response points to.
+pub fn invalidate(session: &Session, response: &Fields, party: Party) {
+    let (url, proxy, routes) = (
+        &session.request.url,
+        session.proxy(),
+        &session.config().routes,
+    );
+    let references = ["location", "content-location"]
+        .into_iter()
+        .filter_map(|name| str::from_utf8(response.get(name)?).ok());
+    let resolve = |reference| url.resolve(reference, session.cache_key().secure);
+    for url in references.filter_map(resolve).chain([url.clone()]) {
+        let route = matching::find(routes, &url).map(|index| &*routes[index]);
+        if route.is_none_or(|route| route.bypass) {
+            continue;
+        }
+        proxy
+            .store
+            .invalidate(&rules::plain_key(route, &url, false));
+        // An owner has told the cluster already. To other nodes, a URL with no host would mean every host's.
+        if let Some(tell) = proxy
+            .on_invalidate
+            .get()
+            .filter(|_| party == Party::Origin && !url.host().is_empty())
+        {
+            tell(Purge {
+                target: Target::Url(url.as_str().to_owned()),
+                soft: false,
+            });
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Uploads and upgraded connections, whose bytes flow in both directions at once.
+
+use std::io;
+use std::pin::pin;
+use std::time::Duration;
+
+use ::http::Version;
+use futures::FutureExt;
+use futures::future::{Fuse, FusedFuture};
+
+use super::{Relay, Relayed};
+use crate::downstream::{Reply, Upload};
+use crate::http::Fields;
+use crate::http::fetch::Trim;
+use crate::proxy::errors;
+use crate::upstream::{
+    Attempts, Duplex, Exchange, Failure, Party, Receiver, Request, Sender, TUNNEL_TIMEOUT,
+};
+use crate::wire::{Malformed, Response};
+
+/// How long an origin may take to answer `Expect`, before the client is told to go on. Many never answer
+/// it (RFC 9110 §10.1.1), and curl waits a second.
+const CONTINUE_TIMEOUT: Duration = Duration::from_millis(500);
+
+/// How much of an upload the origin took.
+#[derive(Clone, Copy, PartialEq)]
+enum Taken {
+    All,
+    Part,
+}
+
+enum Progress {
+    /// An error is the client's.
+    Sent(Result<Taken, Malformed>),
+    Head(Result<Response, Failure>),
+    NoContinue,
+}
+
+impl Relay<'_> {
+    pub(super) async fn upload(
+        &self,
+        attempts: Attempts<'_>,
+        request: &Request<'_>,
+        upload: &mut Upload<'_>,
+        reply: &mut Reply<'_>,
+    ) -> Relayed {
+        let mut duplex = match attempts.duplex(request).await {
+            Ok(duplex) => duplex,
+            Err(_) if self.party == Party::Owner => return Ok(Err(Failure::Connect)),
+            Err(failure) => return Ok(Err(failure)),
+        };
+        let Duplex {
+            sender, receiver, ..
+        } = &mut duplex;
+        let client = &self.session.request;
+        let expects =
+            client.fields.lists("expect", "100-continue") && client.version != Version::HTTP_10;
+        let mut taken = Taken::Part;
+
+        let response = {
+            let mut sending = pin!(send_upload(upload, sender).fuse());
+            let timer = expects.then(|| tokio::time::sleep(CONTINUE_TIMEOUT).fuse());
+            let mut owed_continue = pin!(timer.unwrap_or_else(Fuse::terminated));
+            let response = loop {
+                let progress = reply.waiting(async {
+                    tokio::select! {
+                        sent = &mut sending => Progress::Sent(sent),
+                        head = receiver.head() => Progress::Head(head),
+                        () = &mut owed_continue => Progress::NoContinue,
+                    }
+                });
+                match progress.await? {
+                    Progress::Sent(Ok(sent)) => {
+                        taken = sent;
+                        receiver.start_timeout();
+                    }
+                    Progress::Sent(Err(fault)) => {
+                        reply.close_after();
+                        return errors::refuse(reply, fault).await.map(Ok);
+                    }
+                    Progress::NoContinue => reply.interim(100, &Fields::default()).await?,
+                    Progress::Head(Ok(head)) if head.status >= 200 => break head,
+                    Progress::Head(Ok(head))
+                        if head.status == 100 && owed_continue.is_terminated() => {}
+                    Progress::Head(Ok(head)) => {
+                        if head.status == 100 {
+                            owed_continue.set(Fuse::terminated());
+                        }
+                        reply
+                            .interim(head.status, &head.fields.end_to_end().collect())
+                            .await?;
+                    }
+                    Progress::Head(Err(failure)) => return Ok(Err(failure)),
+                }
+            };
+            if taken != Taken::All {
+                reply.close_after();
+            }
+            self.send_head(&response, &Trim::None, reply)?;
+            let mut receiving = pin!(receive(receiver, reply));
+            loop {
+                tokio::select! {
+                    sent = &mut sending => taken = sent.unwrap_or(Taken::Part),
+                    received = &mut receiving => break received?,
+                }
+            }
+            response
+        };
+        if taken == Taken::All {
+            duplex.release(&response);
+        }
+        Ok(Ok(()))
+    }
+
+    /// Carries the client's bytes to the origin, for as long as the origin's come back.
+    pub(super) async fn tunnel(
+        &self,
+        exchange: Exchange,
+        client: &mut Upload<'_>,
+        reply: &mut Reply<'_>,
+    ) -> io::Result<()> {
+        self.send_head(&exchange.response, &Trim::None, reply)?;
+        let Duplex {
+            mut sender,
+            mut receiver,
+            ..
+        } = exchange.into_tunnel().ok_or(Failure::Closed)?;
+        client.switch_protocols(TUNNEL_TIMEOUT);
+        let sending = async {
+            while let Some(data) = client.chunk().await? {
+                sender.send(&data).await?;
+            }
+            sender.finish().await?;
+            std::future::pending().await
+        };
+        // The origin hears of the client's close, so there is no need to watch for it.
+        let receiving = async {
+            reply.flush().await?;
+            while let Some(data) = receiver.chunk().await? {
+                reply.send(&data).await?;
+            }
+            Ok(())
+        };
+        tokio::select! {
+            failed = sending => failed,
+            ended = receiving => ended,
+        }
+    }
+}
+
+async fn receive(receiver: &mut Receiver, reply: &mut Reply<'_>) -> io::Result<()> {
+    while let Some(data) = reply.waiting(receiver.chunk()).await?? {
+        reply.send(&data).await?;
+    }
+    reply.finish().await
+}
+
+async fn send_upload(upload: &mut Upload<'_>, sender: &mut Sender) -> Result<Taken, Malformed> {
+    let fault = |error: io::Error| match error.kind() {
+        io::ErrorKind::TimedOut => Malformed(408, "slow-body"),
+        _ => Malformed(400, "malformed-body"),
+    };
+    while let Some(data) = upload.chunk().await.map_err(fault)? {
+        if sender.send(&data).await.is_err() {
+            return Ok(Taken::Part);
+        }
+    }
+    Ok(sender.finish().await.map_or(Taken::Part, |()| Taken::All))
+}

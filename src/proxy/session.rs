@@ -1,0 +1,189 @@
+//! One request, together with its connection and what the operator's rules make of it.
+
+use std::sync::Arc;
+
+use super::Proxy;
+use super::connection::{Connection, client_id};
+use crate::config::{Config, Route};
+use crate::http::directives::Directives;
+use crate::http::fetch::SliceRule;
+use crate::http::fields::among;
+use crate::http::{CacheKey, CacheRequest, Fields, Request, credentials};
+use crate::rules::forwarding::Sender;
+use crate::rules::{self, Routed, Treatment};
+use crate::store::{Found, Store};
+use crate::upstream::{Attempts, Failure, Owner, Pool, Servers};
+use crate::wire::Malformed;
+
+#[derive(Clone)]
+pub struct Session {
+    pub connection: Arc<Connection>,
+    pub request: Request,
+    pub routed: Routed,
+    /// The client, as the policy knows it.
+    pub client: u32,
+    /// Present if the client signs in its origin connection, or has done so.
+    signed_in: Option<Box<Owner>>,
+}
+
+impl Session {
+    #[inline]
+    pub fn new(connection: &Arc<Connection>, mut request: Request) -> Self {
+        drop_nominated(&mut request.fields);
+        let config = &*connection.site.config;
+        let routed = rules::apply(config, &request, connection.hop);
+        let address = routed.client_address;
+        let origin = routed
+            .route
+            .map(|index| &config.routes[index].origin)
+            .filter(|origin| {
+                credentials::sign_in_connection(
+                    routed.forwarded.as_ref().unwrap_or(&request.fields),
+                ) || connection.signed_in.has(address, origin)
+            });
+        let owner = |origin: &String| Owner {
+            connections: connection.signed_in.clone(),
+            client: address,
+            origin: origin.clone(),
+        };
+        Self {
+            connection: connection.clone(),
+            client: if routed.sender == Sender::Client {
+                connection.client
+            } else {
+                client_id(address)
+            },
+            signed_in: origin.map(owner).map(Box::new),
+            request,
+            routed,
+        }
+    }
+
+    /// Why the request cannot be served, if it cannot.
+    #[inline]
+    pub fn fault(&self) -> Option<Malformed> {
+        let (fields, pseudonym) = (&self.request.fields, self.proxy().pseudonym.as_bytes());
+        let has_passed =
+            |name| fields.has(name) && fields.list(name).any(|hop| hop.ends_with(pseudonym));
+        if self.routed.route.is_none() {
+            Some(Malformed(404, "no-route"))
+        } else if has_passed("via") || has_passed("cdn-loop") {
+            Some(Malformed(508, "loop"))
+        } else if fields.list("range").count() > self.config().limits.ranges {
+            Some(Malformed(416, "too-many-ranges"))
+        } else {
+            None
+        }
+    }
+
+    /// On a signed-in connection, every response is personal, though the request may not show it.
+    #[inline]
+    pub fn bypasses(&self) -> bool {
+        self.routed.treatment == Treatment::Bypass || self.signed_in.is_some()
+    }
+
+    #[inline]
+    pub fn cache_request(&self) -> CacheRequest<'_> {
+        CacheRequest {
+            client: &self.request,
+            forwarded: self.forwarded(),
+            cache_key: self.cache_key(),
+            key_fit: self.routed.key_fit,
+            directives: Directives::of_request(&self.request.fields),
+        }
+    }
+
+    /// The client's fields that reach the origin.
+    #[inline]
+    pub fn forwarded(&self) -> &Fields {
+        self.routed
+            .forwarded
+            .as_ref()
+            .unwrap_or(&self.request.fields)
+    }
+
+    #[inline]
+    pub fn cache_key(&self) -> &CacheKey {
+        &self.routed.cache_key
+    }
+
+    /// What memory has for it.
+    #[inline]
+    pub fn find(&self) -> Found {
+        self.store().find(self.cache_key(), self.forwarded())
+    }
+
+    /// A request without a route is refused for its [`fault`](Self::fault) before anything asks.
+    #[inline]
+    pub fn route(&self) -> &Route {
+        &self.config().routes[self.routed.route.unwrap_or_default()]
+    }
+
+    #[inline]
+    pub fn proxy(&self) -> &Proxy {
+        &self.connection.proxy
+    }
+
+    #[inline]
+    pub fn config(&self) -> &Config {
+        &self.connection.site.config
+    }
+
+    #[inline]
+    pub fn store(&self) -> &Arc<Store> {
+        &self.proxy().store
+    }
+
+    /// A model may have a size of its own for slices.
+    pub fn slice_rule(&self) -> SliceRule {
+        let rules = &self.config().cache;
+        match self.store().chunk_size() {
+            Some(size) => SliceRule {
+                size,
+                above: 2 * size,
+            },
+            None => SliceRule {
+                size: rules.slice_size,
+                above: rules.slice_above,
+            },
+        }
+    }
+
+    pub fn pool(&self) -> Result<&Pool, Failure> {
+        let pool = self.connection.site.origins.pool(&self.route().origin);
+        pool.map(|pool| &**pool).ok_or(Failure::Connect)
+    }
+
+    pub fn origin(&self) -> Result<Attempts<'_>, Failure> {
+        Ok(Attempts::new(
+            Servers::Origin(self.pool()?),
+            self.signed_in.as_deref().cloned(),
+        ))
+    }
+
+    /// The other nodes, if one of them may own the URL. The connections between nodes are shared, so a
+    /// signed-in client's requests stay here.
+    #[inline]
+    pub fn owner(&self) -> Option<Attempts<'_>> {
+        let ring = self.connection.site.ring.as_ref()?;
+        let may_relay = self.routed.sender != Sender::Peer && self.signed_in.is_none();
+        may_relay.then(|| Attempts::new(Servers::Owner(ring, self.cache_key().group), None))
+    }
+}
+
+/// A field that `Connection` names never reaches the origin, so it must not select a variant either.
+#[inline]
+fn drop_nominated(fields: &mut Fields) {
+    let nominated = || {
+        fields
+            .list("connection")
+            .filter(|name| !among(name, &["close", "keep-alive", "upgrade"]))
+    };
+    if nominated().next().is_some() {
+        let nominated: Vec<_> = nominated().collect();
+        *fields = fields
+            .iter()
+            .filter(|(name, _)| !among(name, &nominated))
+            .collect();
+    }
+}

@@ -1,0 +1,66 @@
+//! The readings that servers and frameworks give a path, beside nginx's, which routes go by.
+
+use percent_encoding::percent_decode_str;
+
+use crate::http::spelling::unescaped;
+
+/// The path as a router sees it that resolves nothing, as those of Express and Rails do. Only what had
+/// to be escaped is decoded.
+pub fn literal(path: &str) -> String {
+    let mut pieces = path.split('%');
+    let mut out = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let byte = piece
+            .get(..2)
+            .and_then(|digits| u8::from_str_radix(digits, 16).ok());
+        let is_needless =
+            byte.is_some_and(|byte| byte.is_ascii_alphanumeric() || b"-._/".contains(&byte));
+        out.extend([if is_needless { "%25" } else { "%" }, piece]);
+    }
+    percent_decode_str(&out).decode_utf8_lossy().into_owned()
+}
+
+/// The path as the most forgiving servers read it, in lower case and with a `/` at its end.
+///
+/// | Reading | Who has it |
+/// |---|---|
+/// | Any case, with or without the last `/` | Express, ASP.NET, file systems of Windows and macOS |
+/// | `\` for `/`, `%u0061` for `a`, no dots or spaces at a segment's end | IIS |
+/// | Without `;parameters` | Tomcat, Jetty, Spring |
+/// | Decoded again | A server behind another that decodes |
+/// | Without `/index.php` | Symfony, Laravel, Drupal |
+///
+/// `None` if it has a `..` segment under any of them. Where that leads depends on the order of all
+/// these steps, and no browser sends one.
+pub fn lenient(path: &str) -> Option<Vec<String>> {
+    let mut readings = vec![fold(path)?];
+    if path.contains(';') {
+        let segments = path
+            .split('/')
+            .filter_map(|segment| segment.split(';').next());
+        readings.push(fold(&segments.collect::<Vec<_>>().join("/"))?);
+    }
+    let after_script =
+        |reading: &String| Some(reading[reading.find(".php/")? + ".php".len()..].to_owned());
+    readings.extend(readings.iter().filter_map(after_script).collect::<Vec<_>>());
+    Some(readings)
+}
+
+fn fold(path: &str) -> Option<String> {
+    let path = path.to_ascii_lowercase().replace("%u00", "%");
+    let decoded = String::from_utf8_lossy(&unescaped(path.as_bytes())).to_lowercase();
+    let mut folded = String::from("/");
+    for segment in decoded.split(['/', '\\']) {
+        let name = segment
+            .split([';', '\0', '?', '#'])
+            .next()
+            .unwrap_or_default();
+        let name = name.replace(|letter: char| letter.is_ascii_control(), "");
+        match name.trim_end_matches(['.', ' ']).trim_start() {
+            "" if name.trim_start().starts_with("..") => return None,
+            "" => {}
+            name => folded.extend([name, "/"]),
+        }
+    }
+    Some(folded)
+}

@@ -1,0 +1,285 @@
+//! The policy thread. It feeds whatever has queued to the policy core as one batch, and carries out
+//! the decisions.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use rlcache_core::model::Model;
+use rlcache_core::policy::{Decision, Engine, Event, Key, PrefetchName, Request, Settings, Time};
+use rustc_hash::FxHashMap;
+
+use super::Store;
+use super::disk::Gate;
+use super::inbox::{Offer, Provenance, Task};
+use super::object::Object;
+use super::report::Reporter;
+use crate::clock;
+use crate::config::Config;
+use crate::metrics::METRICS;
+
+const TICK: Duration = Duration::from_millis(100);
+/// How long a hit may wait for this thread when a prefetch may follow from it.
+const PREDICTION_DELAY: Duration = Duration::from_millis(2);
+/// Headers and bookkeeping count against the cache size beyond this, or beyond the cache size if that
+/// is less. So a small cache holds as many bodies as the simulator's.
+const OVERHEAD_ALLOWANCE: u64 = 4 << 20;
+/// A new version whose headers grew by more than this is accounted for afresh.
+const OVERHEAD_SLACK: u32 = 128;
+
+/// Follows the policy thread's work. It must not block.
+pub trait Observer: Send {
+    fn offered(&mut self, object: &Object);
+    fn prefetch(&mut self, key: Key);
+    fn tick(&mut self, engine: &mut Engine);
+}
+
+pub struct PolicyThread {
+    pub engine: Engine,
+    pub observer: Option<Box<dyn Observer>>,
+    pub reporter: Reporter,
+    store: Arc<Store>,
+    gate: Option<Gate>,
+    /// Exactly the objects that the engine holds, but for `departed`.
+    resident: FxHashMap<Key, Arc<Object>>,
+    /// Keys that have left the store without the engine knowing yet.
+    departed: Vec<Key>,
+    events: Vec<Event>,
+    decisions: Vec<Decision>,
+    offers: VecDeque<Offer>,
+}
+
+pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
+    let settings = Settings {
+        overhead_allowance: OVERHEAD_ALLOWANCE.min(config.cache_size),
+        admission: config.admission,
+        eviction: config.eviction,
+        prefetch: config.prefetch,
+        ..Settings::new(config.cache_size)
+    };
+    let policy = PolicyThread {
+        engine: Engine::new(&settings)?,
+        observer: None,
+        reporter: Reporter::new(config.cache_size),
+        store: store.clone(),
+        gate: store
+            .disk
+            .as_ref()
+            .map(|disk| Gate::new(disk, &settings))
+            .transpose()?,
+        resident: FxHashMap::default(),
+        departed: Vec::new(),
+        events: Vec::new(),
+        decisions: Vec::new(),
+        offers: VecDeque::new(),
+    };
+    let thread = std::thread::Builder::new()
+        .name("policy".into())
+        .spawn(|| {
+            // Without this thread nothing would be stored or evicted again. A restart is the lesser harm.
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| policy.run()))
+                .unwrap_or_else(|_| std::process::abort());
+        })?;
+    store.inbox.reader.get_or_init(|| thread.thread().clone());
+    Ok(())
+}
+
+/// Asks the kernel not to interrupt a busy worker for this thread. Where the two share a core, misses
+/// then gather into batches without a timer.
+fn defer_to_workers() {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the parameter outlives the call, and a failure changes nothing.
+    unsafe {
+        libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+    }
+}
+
+impl PolicyThread {
+    fn run(mut self) {
+        defer_to_workers();
+        let (mut tasks, mut hits, mut next_tick) = (Vec::new(), Vec::new(), Instant::now());
+        loop {
+            self.store.inbox.drain(&mut tasks, &mut hits);
+            self.round(&mut tasks, &mut hits);
+            if Instant::now() >= next_tick {
+                self.tick();
+                next_tick = Instant::now() + TICK;
+            }
+            let predicts = self.engine.prefetch() == PrefetchName::Deepref;
+            std::thread::park_timeout(if predicts { PREDICTION_DELAY } else { TICK });
+        }
+    }
+
+    fn round(&mut self, tasks: &mut Vec<Task>, hits: &mut Vec<Request>) {
+        let mut hits = hits.drain(..).peekable();
+        for task in tasks.drain(..) {
+            match task {
+                Task::Offer(offer, time) => {
+                    while let Some(hit) = hits.next_if(|hit| hit.time <= time) {
+                        self.events.push(Event::Seen(hit));
+                    }
+                    self.queue(offer, time);
+                }
+                Task::Discard(object) => {
+                    if self
+                        .resident
+                        .get(&object.key())
+                        .is_some_and(|held| Arc::ptr_eq(held, &object))
+                    {
+                        self.depart(object.key());
+                    }
+                }
+                Task::Call(call) => {
+                    self.events.extend(hits.by_ref().map(Event::Seen));
+                    self.decide();
+                    call(self);
+                }
+            }
+        }
+        self.events.extend(hits.map(Event::Seen));
+        self.decide();
+    }
+
+    fn queue(&mut self, offer: Offer, time: Time) {
+        let request = offer.object.request(offer.client, time);
+        if let Some(held) = self.resident.get(&request.key) {
+            if held.is_alive() && held.head.requested > offer.object.head.requested {
+                return self.events.push(Event::Seen(request));
+            }
+            if request.overhead > held.request(0, time).overhead + OVERHEAD_SLACK {
+                self.depart(request.key);
+            }
+        }
+        if let Some(observer) = &mut self.observer {
+            observer.offered(&offer.object);
+        }
+        let background = offer.provenance == Provenance::Background;
+        self.events.push(if background {
+            Event::Loaded(request)
+        } else {
+            Event::Offer(request)
+        });
+        self.offers.push_back(offer);
+    }
+
+    fn decide(&mut self) {
+        let departed = self
+            .departed
+            .drain(..)
+            .filter(|key| !self.resident.contains_key(key));
+        self.events.splice(..0, departed.map(Event::Remove));
+        if self.events.is_empty() {
+            return;
+        }
+        if let Some(gate) = &mut self.gate {
+            gate.judge(&self.events);
+        }
+        self.engine.process(&self.events, &mut self.decisions);
+        self.events.clear();
+        self.obey();
+    }
+
+    fn obey(&mut self) {
+        let mut decisions = std::mem::take(&mut self.decisions);
+        let (mut admitted, mut rejected) = (0, 0);
+        for decision in decisions.drain(..) {
+            match decision {
+                Decision::Evict(key) => METRICS.evictions.inc_by(self.remove(key).into()),
+                Decision::Prefetch(key) => self
+                    .observer
+                    .iter_mut()
+                    .for_each(|observer| observer.prefetch(key)),
+                Decision::Hit(_) | Decision::Admit(_) | Decision::Reject(..) => {
+                    admitted += u64::from(matches!(decision, Decision::Admit(_)));
+                    rejected += u64::from(matches!(decision, Decision::Reject(..)));
+                    if let Some(offer) = self.offers.pop_front() {
+                        self.settle(offer, decision);
+                    }
+                }
+            }
+        }
+        self.decisions = decisions;
+        self.reporter.round(&self.engine, admitted, rejected);
+    }
+
+    fn settle(&mut self, offer: Offer, decision: Decision) {
+        let (store, object, key) = (self.store.clone(), &offer.object, offer.object.key());
+        let purges = store.purges.read();
+        let vetted = if let Provenance::Disk(time) = offer.provenance {
+            time
+        } else {
+            object.head.requested
+        };
+        object.apply_purge(purges.purge_state(&object.head, vetted));
+        if let Some(gate) = &mut self.gate {
+            gate.pass(&offer);
+        }
+        let held = self.resident.get(&key).filter(|held| held.is_alive());
+        let outdated = held.is_some_and(|held| held.head.requested > object.head.requested);
+        match decision {
+            Decision::Hit(_) if outdated => {}
+            Decision::Reject(..) => drop(self.remove(key)),
+            _ if outdated || !object.is_alive() => self.depart(key),
+            _ => self.insert(object),
+        }
+        // Only now, so that a request finds either the fill or its result.
+        drop(offer.lock);
+    }
+
+    fn insert(&mut self, object: &Arc<Object>) {
+        let old = self.resident.insert(object.key(), object.clone());
+        // The index replaces it by itself, unless two names share a key.
+        if let Some(old) = old.filter(|old| old.head.cache_key != object.head.cache_key) {
+            self.store.memory.remove(&old);
+        }
+        if let Some(displaced) = self.store.memory.insert(object.clone()) {
+            self.depart(displaced.key());
+        }
+    }
+
+    fn remove(&mut self, key: Key) -> bool {
+        self.resident
+            .remove(&key)
+            .map(|object| self.store.memory.remove(&object))
+            .is_some()
+    }
+
+    fn depart(&mut self, key: Key) {
+        self.remove(key);
+        self.departed.push(key);
+    }
+
+    fn tick(&mut self) {
+        self.engine.tick(clock::now(), &mut self.decisions);
+        self.obey();
+        self.store.memory.tidy();
+        self.reporter.tick(&self.engine);
+        if let Some(observer) = &mut self.observer {
+            observer.tick(&mut self.engine);
+        }
+    }
+
+    pub fn install(&mut self, model: Model) -> Result<()> {
+        if let Some(gate) = &mut self.gate {
+            gate.install(&model)?;
+        }
+        self.engine.install(model)?;
+        self.store
+            .chunk_size
+            .store(self.engine.chunk_size().unwrap_or(0), Relaxed);
+        Ok(())
+    }
+
+    pub fn load_history(&mut self, history: &[u8]) {
+        let loaded = self.engine.load_history(history);
+        if let Err(error) = loaded.and(
+            self.gate
+                .as_mut()
+                .map_or(Ok(()), |gate| gate.load_history(history)),
+        ) {
+            log::warn!("starting without the saved feature history: {error:#}");
+        }
+    }
+}

@@ -1,0 +1,212 @@
+//! Getting one request to a server that answers it: which is tried next, and when that is safe.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::BytesMut;
+use pingora::protocols::Stream;
+use pingora::upstreams::peer::{HttpPeer, Peer};
+use rlcache_core::policy::Key;
+
+use super::connection::{self, Lease, Owner};
+use super::{Duplex, Exchange, Failure, Party, Payload, Pool, Request, Ring};
+use crate::metrics::METRICS;
+use crate::wire::Incoming;
+
+#[derive(Clone, Copy)]
+pub enum Servers<'a> {
+    Origin(&'a Pool),
+    /// The other nodes, beginning with the one that owns this key.
+    Owner(&'a Ring, Key),
+}
+
+pub struct Attempts<'a> {
+    servers: Servers<'a>,
+    owner: Option<Owner>,
+    preferred: Option<SocketAddr>,
+    /// Those that have failed, and those that the caller will not have.
+    excluded: Vec<SocketAddr>,
+    failures: usize,
+    last_failure: Failure,
+    /// Those that took the request and never answered.
+    hung: Vec<HttpPeer>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Age {
+    Any,
+    New,
+}
+
+/// A connection on which a request head has been sent.
+struct Sent {
+    stream: Stream,
+    lease: Lease,
+    reused: bool,
+}
+
+impl<'a> Attempts<'a> {
+    /// With an `owner`, the connection is never shared again.
+    pub fn new(servers: Servers<'a>, owner: Option<Owner>) -> Self {
+        Self {
+            servers,
+            owner,
+            preferred: None,
+            excluded: Vec::new(),
+            failures: 0,
+            last_failure: Failure::Connect,
+            hung: Vec::new(),
+        }
+    }
+
+    pub fn preferring(self, preferred: Option<SocketAddr>) -> Self {
+        Self { preferred, ..self }
+    }
+
+    pub fn excluding(self, excluded: &[SocketAddr]) -> Self {
+        Self {
+            excluded: excluded.to_vec(),
+            ..self
+        }
+    }
+
+    fn party(&self) -> Party {
+        match self.servers {
+            Servers::Origin(_) => Party::Origin,
+            Servers::Owner(..) => Party::Owner,
+        }
+    }
+
+    fn next_peer(&self) -> Option<HttpPeer> {
+        match self.servers {
+            Servers::Owner(ring, key) => ring.owner(key, &self.excluded),
+            Servers::Origin(pool) if self.failures <= pool.retries => {
+                pool.pick(self.preferred, &self.excluded)
+            }
+            Servers::Origin(_) => None,
+        }
+    }
+
+    fn give_up_on(&mut self, peer: &HttpPeer, failure: Failure) {
+        if let Servers::Owner(ring, _) = self.servers {
+            ring.failed(peer);
+        }
+        self.excluded.extend(peer.address().as_inet());
+        self.failures += 1;
+        self.last_failure = self.party().count(failure);
+    }
+
+    /// A connection to the first server that can be reached, and whether it has been used before.
+    async fn connect(&mut self, age: Age) -> Result<(Stream, HttpPeer, bool), Failure> {
+        if let Some((stream, peer)) = self
+            .owner
+            .as_ref()
+            .filter(|_| age == Age::Any)
+            .and_then(Owner::take)
+        {
+            return Ok((stream, peer, true));
+        }
+        loop {
+            let peer = self.next_peer().ok_or(self.last_failure)?;
+            if age == Age::Any
+                && let Some(stream) = connection::pooled(&peer).await
+            {
+                return Ok((stream, peer, true));
+            }
+            let error = match connection::open(&peer).await {
+                Ok(stream) => return Ok((stream, peer, false)),
+                Err(error) => error,
+            };
+            if let Servers::Origin(pool) = self.servers {
+                pool.unreachable(&peer, &error.to_string());
+            }
+            let failure = match error.etype() {
+                pingora::ConnectTimedout | pingora::TLSHandshakeTimedout => Failure::Timeout,
+                _ => Failure::Connect,
+            };
+            self.give_up_on(&peer, failure);
+        }
+    }
+
+    /// Sends the head to the first server that takes it. Nothing has been acted on until then, so this
+    /// is safe for any method.
+    async fn send(&mut self, head: &[u8], mut age: Age) -> Result<Sent, Failure> {
+        loop {
+            let (mut stream, peer, reused) = self.connect(age).await?;
+            let lease = Lease {
+                peer,
+                owner: self.owner.clone(),
+            };
+            match connection::write(&mut stream, head, lease.timeout()).await {
+                Ok(()) => {
+                    METRICS
+                        .origin_requests
+                        .inc_by((self.party() == Party::Origin).into());
+                    return Ok(Sent {
+                        stream,
+                        lease,
+                        reused,
+                    });
+                }
+                Err(_) if reused => age = Age::New,
+                Err(error) => self.give_up_on(&lease.peer, Failure::of(&error)),
+            }
+        }
+    }
+
+    /// Sends the head of a request that has a body.
+    pub async fn duplex(mut self, request: &Request<'_>) -> Result<Duplex, Failure> {
+        let Sent { stream, lease, .. } = self.send(&request.to_http1(), Age::Any).await?;
+        Ok(Duplex::upload(stream, lease, request, self.party()))
+    }
+
+    /// Sends a request that has no body, and reads the first response head.
+    ///
+    /// A safe request goes to the next server whatever went wrong. One that is only idempotent goes on
+    /// if the server closed without a word.
+    pub async fn exchange(mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
+        let (head, method, party) = (request.to_http1(), request.method, self.party());
+        let mut age = Age::Any;
+        loop {
+            let started = Instant::now();
+            let Sent {
+                stream,
+                lease,
+                reused,
+            } = self.send(&head, age).await?;
+            let mut incoming = Incoming::new(stream, BytesMut::new(), lease.timeout());
+            let failure = match incoming.response(method).await {
+                Ok(response) if response.status == 101 && request.payload != Payload::Upgrade => {
+                    Failure::Malformed
+                }
+                Ok(response) => {
+                    party.count_latency(started);
+                    self.rest_hung_servers();
+                    return Ok(Exchange::new(response, incoming, lease, request, party));
+                }
+                Err(error) => Failure::of(&error),
+            };
+            let is_silent = failure == Failure::Closed && incoming.buffer.is_empty();
+            if !(method.is_safe() || method.is_idempotent() && (is_silent || party == Party::Owner))
+            {
+                return Err(party.count(failure));
+            }
+            // A server may close an idle connection at any moment, and is none the worse for it.
+            if reused && is_silent {
+                age = Age::New;
+                continue;
+            }
+            age = Age::Any;
+            self.give_up_on(&lease.peer, failure);
+            self.hung
+                .extend((failure == Failure::Timeout).then_some(lease.peer));
+        }
+    }
+
+    /// Only another server's answer shows that the fault was the server's and not the URL's.
+    fn rest_hung_servers(&self) {
+        if let Servers::Origin(pool) = self.servers {
+            self.hung.iter().for_each(|peer| pool.hung(peer));
+        }
+    }
+}

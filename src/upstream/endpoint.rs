@@ -1,0 +1,60 @@
+//! One address that requests can be sent to, and whether it is thought to be up.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use pingora::upstreams::peer::{HttpPeer, Peer};
+
+/// How long an address is passed over after it could not be reached.
+pub const REST: Duration = Duration::from_secs(2);
+
+pub struct Endpoint {
+    pub address: SocketAddr,
+    pub peer: HttpPeer,
+    created: Instant,
+    /// Milliseconds after `created`, or zero if it is not resting.
+    resting_until: AtomicU64,
+    passes_checks: AtomicBool,
+}
+
+impl Endpoint {
+    pub fn new(address: SocketAddr, peer: HttpPeer) -> Self {
+        Self {
+            address,
+            peer,
+            created: Instant::now(),
+            resting_until: AtomicU64::new(0),
+            passes_checks: AtomicBool::new(true),
+        }
+    }
+
+    pub fn is(&self, peer: &HttpPeer) -> bool {
+        peer.address().as_inet() == Some(&self.address)
+    }
+
+    pub fn is_up(&self) -> bool {
+        let until = self.resting_until.load(Relaxed);
+        self.passes_checks.load(Relaxed)
+            && (until == 0 || self.created.elapsed() >= Duration::from_millis(until))
+    }
+
+    /// Begins a rest unless one is under way, and logs `cause` if so. That bounds the logging.
+    pub fn rest(&self, time: Duration, cause: fmt::Arguments) {
+        let now = self.created.elapsed().as_millis() as u64;
+        let next = |until| (now >= until).then_some(now + time.as_millis() as u64);
+        if self
+            .resting_until
+            .fetch_update(Relaxed, Relaxed, next)
+            .is_ok()
+        {
+            log::warn!("{cause}");
+        }
+    }
+
+    /// Records a health check, and returns the result of the one before.
+    pub(super) fn record_check(&self, passed: bool) -> bool {
+        self.passes_checks.swap(passed, Relaxed)
+    }
+}

@@ -1,0 +1,100 @@
+//! The response to a request that has no body, as it is received.
+
+use std::net::SocketAddr;
+
+use ::http::Method;
+use bytes::Bytes;
+use pingora::protocols::Stream;
+
+use super::connection::Lease;
+use super::{Duplex, Failure, Party, Payload, Request};
+use crate::wire::{Incoming, Response};
+
+/// Dropping it before the body's end closes the connection.
+pub struct Exchange {
+    pub response: Response,
+    /// Absent once the body has ended.
+    incoming: Option<Incoming<Stream>>,
+    lease: Lease,
+    method: Method,
+    payload: Payload,
+    party: Party,
+}
+
+impl Exchange {
+    pub(super) fn new(
+        response: Response,
+        incoming: Incoming<Stream>,
+        lease: Lease,
+        request: &Request,
+        party: Party,
+    ) -> Self {
+        let mut exchange = Self {
+            response,
+            incoming: Some(incoming),
+            lease,
+            method: request.method.clone(),
+            payload: request.payload,
+            party,
+        };
+        exchange.release_if_done();
+        exchange
+    }
+
+    pub fn server(&self) -> Option<SocketAddr> {
+        self.lease.address()
+    }
+
+    pub fn is_interim(&self) -> bool {
+        self.response.status < 200 && self.response.status != 101
+    }
+
+    /// Goes on from an interim response to the next head.
+    pub async fn advance(&mut self) -> Result<(), Failure> {
+        let incoming = self.incoming.as_mut().ok_or(Failure::Closed)?;
+        let response = incoming.response(&self.method).await;
+        self.response = response.map_err(|error| self.party.failed(&error))?;
+        self.release_if_done();
+        if self.response.status == 101 && self.payload != Payload::Upgrade {
+            return Err(self.party.count(Failure::Malformed));
+        }
+        Ok(())
+    }
+
+    /// Skips any interim responses.
+    pub async fn final_head(mut self) -> Result<Self, Failure> {
+        while self.is_interim() {
+            self.advance().await?;
+        }
+        Ok(self)
+    }
+
+    /// The next bytes of the body, or `None` at its end.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Failure> {
+        let Some(incoming) = &mut self.incoming else {
+            return Ok(None);
+        };
+        let chunk = incoming
+            .chunk()
+            .await
+            .map_err(|error| self.party.failed(&error))?;
+        self.party.count_bytes(chunk.as_ref());
+        self.release_if_done();
+        Ok(chunk)
+    }
+
+    /// The connection after a 101.
+    pub fn into_tunnel(self) -> Option<Duplex> {
+        Some(Duplex::tunnel(self.incoming?, self.lease, self.party))
+    }
+
+    fn release_if_done(&mut self) {
+        let done = self
+            .incoming
+            .take_if(|incoming| self.response.status >= 200 && incoming.is_done());
+        // Bytes beyond the response would be taken for the next one's.
+        if let Some(incoming) = done.filter(|incoming| incoming.buffer.is_empty()) {
+            self.lease.release(incoming.source, &self.response);
+        }
+    }
+}

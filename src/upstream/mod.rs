@@ -1,0 +1,68 @@
+//! The servers behind the proxy, origins and other nodes alike: their pools and health, their
+//! connections, and the retries of one request. Start at [`Attempts`].
+
+mod attempts;
+mod connection;
+mod duplex;
+mod endpoint;
+mod exchange;
+mod failure;
+mod ip_certificate;
+mod pool;
+mod request;
+mod ring;
+mod upkeep;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use tokio::sync::oneshot;
+
+use crate::config::Config;
+
+pub use attempts::{Attempts, Servers};
+pub use connection::{Owner, PrivateConnections};
+pub use duplex::{Duplex, Receiver, Sender, TUNNEL_TIMEOUT};
+pub use exchange::Exchange;
+pub use failure::{Failure, Party};
+pub use pool::Pool;
+pub use request::{Payload, Request};
+pub use ring::Ring;
+
+/// A pool of servers for each origin, kept current by DNS lookups and health checks.
+pub struct Origins {
+    pools: BTreeMap<String, Arc<Pool>>,
+    /// Dropping this ends the upkeep thread.
+    _alive: oneshot::Sender<()>,
+}
+
+impl Origins {
+    /// Blocks while it looks up the servers' names. A name that does not resolve is only a warning:
+    /// the cache can serve what it holds in the meantime.
+    pub fn new(config: &Config) -> Result<Self> {
+        let mut pools = BTreeMap::new();
+        for (name, origin) in &config.origins {
+            let pool = Pool::new(name, origin).with_context(|| format!("origin `{name}`"))?;
+            pools.insert(name.clone(), Arc::new(pool));
+        }
+        let (alive, dropped) = oneshot::channel();
+        upkeep::start(pools.values().cloned().collect(), dropped)?;
+        Ok(Self {
+            pools,
+            _alive: alive,
+        })
+    }
+
+    pub fn pool(&self, name: &str) -> Option<&Arc<Pool>> {
+        self.pools.get(name)
+    }
+
+    /// Each origin's addresses and whether they are up, for `/status`.
+    pub fn status(&self) -> serde_json::Value {
+        self.pools
+            .iter()
+            .map(|(name, pool)| (name.clone(), pool.status()))
+            .collect()
+    }
+}

@@ -1,0 +1,53 @@
+//! A request for an origin or another node, and its HTTP/1.1 form.
+
+use ::http::Method;
+
+use crate::http::fields::push;
+use crate::wire::Framing;
+
+pub struct Request<'a> {
+    pub method: &'a Method,
+    pub target: &'a str,
+    /// Field lines, with `Host` and without those that frame the message.
+    pub fields: Vec<u8>,
+    pub payload: Payload,
+}
+
+/// What follows a request's head.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Payload {
+    None,
+    Body(Framing),
+    /// The protocol that `Upgrade` names, if the server agrees.
+    Upgrade,
+}
+
+impl Request<'_> {
+    pub(super) fn to_http1(&self) -> Vec<u8> {
+        let mut head = Vec::with_capacity(self.target.len() + self.fields.len() + 96);
+        for part in [self.method.as_str(), " ", self.target, " HTTP/1.1\r\n"] {
+            head.extend_from_slice(part.as_bytes());
+        }
+        head.extend_from_slice(&self.fields);
+        match self.payload {
+            Payload::Body(Framing::Length(length)) => {
+                push(
+                    &mut head,
+                    "Content-Length",
+                    itoa::Buffer::new().format(length),
+                );
+            }
+            Payload::Body(_) => push(&mut head, "Transfer-Encoding", "chunked"),
+            Payload::None | Payload::Upgrade => {}
+        }
+        // HTTP/1.1 keeps the connection anyway, but Apache says for how long only if it is asked.
+        let wish = if self.payload == Payload::Upgrade {
+            "upgrade"
+        } else {
+            "keep-alive"
+        };
+        push(&mut head, "Connection", wish);
+        head.extend_from_slice(b"\r\n");
+        head
+    }
+}

@@ -1,0 +1,94 @@
+//! Gives each key one owner among the nodes, by ketama hashing.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use pingora::lb::Backend;
+use pingora::lb::selection::consistent::KetamaHashing;
+use pingora::lb::selection::{BackendIter, BackendSelection};
+use pingora::protocols::TcpKeepalive;
+use pingora::upstreams::peer::HttpPeer;
+use rlcache_core::policy::Key;
+
+use super::endpoint::{Endpoint, REST};
+use crate::config::Config;
+
+/// Ketama gives a node 160 points per unit. With 1,280, shares are even to about 3%.
+const WEIGHT: usize = 8;
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
+/// A node that loses power closes nothing, so only unanswered packets show that it is gone.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive {
+    idle: Duration::from_secs(2),
+    interval: Duration::from_secs(1),
+    count: 3,
+    user_timeout: Duration::from_secs(5),
+};
+
+pub struct Ring {
+    continuum: Arc<KetamaHashing>,
+    others: Vec<Endpoint>,
+}
+
+impl Ring {
+    /// `None` unless there are other nodes to share keys with.
+    pub fn new(config: &Config) -> Result<Option<Self>> {
+        let Some(cluster) = config
+            .cluster
+            .as_ref()
+            .filter(|cluster| cluster.nodes.len() > 1)
+        else {
+            return Ok(None);
+        };
+        let backends = cluster
+            .nodes
+            .iter()
+            .map(|node| Backend::new_with_weight(&node.to_string(), WEIGHT));
+        let backends = backends.collect::<Result<BTreeSet<_>, _>>()?;
+        // An owner that waits for a slow origin must not be taken for dead.
+        let waits = config.origins.values().map(|origin| {
+            let servers = origin.servers.len().min(origin.retries.saturating_add(1));
+            (origin.connect_timeout + origin.read_timeout).saturating_mul(servers as u32)
+        });
+        let timeout = waits.max();
+        let endpoint = |&node: &SocketAddr| {
+            let mut peer = HttpPeer::new(node, false, String::new());
+            peer.options.total_connection_timeout = Some(CONNECT_TIMEOUT);
+            peer.options.tcp_keepalive = Some(KEEPALIVE);
+            peer.options.read_timeout = timeout;
+            peer.options.write_timeout = timeout;
+            peer.options.idle_timeout = Some(config.limits.idle_timeout / 2);
+            Endpoint::new(node, peer)
+        };
+        let others = cluster
+            .nodes
+            .iter()
+            .filter(|&&node| Some(node) != cluster.node);
+        Ok(Some(Self {
+            continuum: Arc::new(KetamaHashing::build(&backends)),
+            others: others.map(endpoint).collect(),
+        }))
+    }
+
+    /// The first node at or after `key` on the ring that is up and not in `tried`, or `None` if
+    /// that is this node.
+    pub fn owner(&self, key: Key, tried: &[SocketAddr]) -> Option<HttpPeer> {
+        let mut points = self.continuum.iter(&key.0.to_le_bytes());
+        loop {
+            let address = *points.next()?.addr.as_inet()?;
+            let other = self.others.iter().find(|other| other.address == address)?;
+            if other.is_up() && !tried.contains(&address) {
+                return Some(other.peer.clone());
+            }
+        }
+    }
+
+    /// Notes that `peer` did not answer, which moves its keys to the other nodes for a while.
+    pub(super) fn failed(&self, peer: &HttpPeer) {
+        for other in self.others.iter().filter(|other| other.is(peer)) {
+            other.rest(REST, format_args!("node {} does not answer", other.address));
+        }
+    }
+}
