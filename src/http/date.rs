@@ -4,12 +4,30 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use rlcache_core::policy::Time;
 
-/// Reads the three formats of RFC 9110 §5.6.7, in any letter case (RFC 9111 §4.2).
+const WEEKDAYS: [&str; 7] = [
+    "Monday",
+    "Tuesday",
+    "Wednesday",
+    "Thursday",
+    "Friday",
+    "Saturday",
+    "Sunday",
+];
+
+/// Reads the three formats of RFC 9110 §5.6.7, in any letter case (RFC 9111 §4.2). As in browsers, a
+/// weekday that does not fit the date is overlooked.
 pub fn parse(text: &[u8]) -> Option<u64> {
     let text = std::str::from_utf8(text).ok()?;
-    let time =
-        httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recase(text)));
-    Some(time.ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
+    let time = httpdate::parse_http_date(text).ok().or_else(|| {
+        let text = recase(text);
+        let (weekday, rest) = text.split_at(text.find([',', ' '])?);
+        let mut days = WEEKDAYS
+            .iter()
+            .map(|day| if weekday.len() == 3 { &day[..3] } else { day });
+        days.clone().find(|&day| day == weekday)?;
+        days.find_map(|day| httpdate::parse_http_date(&format!("{day}{rest}")).ok())
+    });
+    Some(time?.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }
 
 pub fn format(time: Time) -> String {

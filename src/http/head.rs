@@ -81,8 +81,18 @@ impl Head {
         self.cache_key == *cache_key && self.selection.suits(request, &self.fields)
     }
 
+    /// Whether a slice that another request fetched under `other` may be served under this head.
+    pub fn accepts_slice(&self, other: &Head) -> bool {
+        let is_for_its_audience = match other.audience {
+            Audience::Everyone => true,
+            Audience::OnceConfirmed => self.audience != Audience::Everyone,
+            Audience::Requester(_) => false,
+        };
+        is_for_its_audience && self.same_version(other)
+    }
+
     /// Whether slices under the two heads may be joined (RFC 9111 §3.4).
-    pub fn same_version(&self, other: &Head) -> bool {
+    fn same_version(&self, other: &Head) -> bool {
         let validator = strong_validator(&self.fields);
         validator.is_some()
             && validator == strong_validator(&other.fields)

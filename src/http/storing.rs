@@ -86,9 +86,8 @@ impl Exchange<'_> {
             Ok((audience, lifetime)) => (audience, Some(lifetime)),
             Err(reason) => (Audience::Requester(reason), None),
         };
-        let is_personal = |name: &[u8]| {
-            among(name, &["set-cookie", "set-cookie2"]) || among(name, &directives.withheld)
-        };
+        let is_personal =
+            |name: &[u8]| among(name, &["set-cookie"]) || among(name, &directives.withheld);
         let is_shared = |name: &[u8]| !is_personal(name) && !among(name, &["age"]);
         let (shared, personal) =
             if lifetime.is_some() && !fields.iter().all(|(name, _)| is_shared(name)) {
@@ -213,6 +212,29 @@ impl Exchange<'_> {
             immutable: directives.immutable,
             public: directives.are_public(),
         }
+    }
+}
+
+/// Who may have further bytes of a `version`, where `part` is the assessed head that they came with. They
+/// are kept under the version's head, so they must be for at least everyone that it is for.
+pub fn audience_of_part(version: &Head, part: &Head, credentials: Credentials) -> Audience {
+    let is_selected =
+        |name| among(name, &["accept-encoding"]) || version.fields.lists("vary", name);
+    // Some servers leave the lifetime out of a 206.
+    let is_silent = part.audience == Audience::Requester(Reason::NoLifetime)
+        && credentials == Credentials::None;
+    match (
+        version.audience,
+        if is_silent {
+            version.audience
+        } else {
+            part.audience
+        },
+    ) {
+        (own @ Audience::Requester(_), _) | (_, own @ Audience::Requester(_)) => own,
+        (Audience::Everyone, Audience::OnceConfirmed) => Audience::Requester(Reason::NoLifetime),
+        _ if !part.fields.list("vary").all(is_selected) => Audience::Requester(Reason::Vary),
+        (shared, _) => shared,
     }
 }
 

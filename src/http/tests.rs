@@ -469,3 +469,12 @@ fn fuzzed_dates_are_refused_or_read_back() {
         );
     });
 }
+
+#[test]
+fn a_wrong_weekday_does_not_spoil_a_date() {
+    assert_eq!(
+        date::parse(b"Mon, 06 Nov 1994 08:49:37 GMT"),
+        Some(784_111_777)
+    );
+    assert_eq!(date::parse(b"Xyz, 06 Nov 1994 08:49:37 GMT"), None);
+}

@@ -113,14 +113,11 @@ fn passed(fields: &Fields, payload: Payload) -> impl Iterator<Item = Field<'_>> 
 
 /// Whether `ask` has something of its own in place of this field of the client's.
 fn is_reworded(name: &[u8], ask: &Ask) -> bool {
-    let Ask::Reworded {
-        conditions, range, ..
-    } = ask
-    else {
+    let Ask::Reworded { conditions, .. } = ask else {
         return false;
     };
     if among(name, &["if-range"]) {
-        return range.is_none() || *conditions == Conditions::None;
+        return *conditions == Conditions::None;
     }
     among(name, &["range", "accept-encoding"])
         || *conditions != Conditions::Client

@@ -133,14 +133,14 @@ impl Store {
         if let Some(slice) = self
             .memory
             .slice(key)
-            .filter(|slice| slice.head.same_version(head))
+            .filter(|slice| head.accepts_slice(&slice.head))
         {
             self.inbox.seen(slice.request(client, clock::now()));
             return Some(slice);
         }
         let slice = self.disk.as_ref()?.load(key).await?;
         self.promote(
-            Some(slice).filter(|slice| slice.head.same_version(head))?,
+            Some(slice).filter(|slice| head.accepts_slice(&slice.head))?,
             client,
         )
     }
@@ -149,7 +149,7 @@ impl Store {
     pub fn has_slice(&self, head: &Head, index: u32) -> bool {
         let key = head.key.slice(index);
         match self.memory.slice(key) {
-            Some(slice) => slice.head.same_version(head),
+            Some(slice) => head.accepts_slice(&slice.head),
             None => self.is_on_disk(key),
         }
     }

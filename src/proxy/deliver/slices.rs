@@ -133,7 +133,9 @@ impl<'a> Slices<'a> {
                 continue;
             };
             match (cursor.outcome().await, role) {
-                (Event::Head(arrived), _) if self.may_read(&arrived, role) => {
+                (Event::Head(arrived), _)
+                    if role == Role::Leader || self.head.accepts_slice(&arrived.head) =>
+                {
                     self.server = arrived.head.server;
                     if arrived.span().1 <= Some(self.slicing.range(index).end) {
                         self.fetch_ahead(index, last);
@@ -145,11 +147,6 @@ impl<'a> Slices<'a> {
                 _ => locking = Locking::Alone,
             }
         }
-    }
-
-    fn may_read(&self, arrived: &FillHead, role: Role) -> bool {
-        arrived.head.same_version(self.head)
-            && (role == Role::Leader || arrived.head.audience.is_shared())
     }
 
     /// A fill that is far from `offset` is left for a nearer one, if the origin would give one.

@@ -11,8 +11,8 @@ use crate::clock;
 use crate::http::credentials::Signing;
 use crate::http::fetch::Ask;
 use crate::http::part::{Part, Version};
-use crate::http::range::{OF_THE_PART, Spec};
-use crate::http::{Audience, Head, update};
+use crate::http::range::Spec;
+use crate::http::{Audience, Head, storing};
 use crate::proxy::forward;
 use crate::proxy::session::Session;
 use crate::upstream::Failure;
@@ -145,17 +145,14 @@ impl PartRequest<'_> {
         )
     }
 
-    /// The version's, unless this request or this part makes it narrower.
     fn audience(&self, ask: &Ask, response: &Received) -> Audience {
-        let own = response.fields.without(&OF_THE_PART);
-        let fields = update::freshen(&self.version.fields, &own).unwrap_or(own);
-        match response
-            .assess(self.session, ask, 200, &fields, None)
-            .head
-            .audience
-        {
-            narrower @ Audience::Requester(_) => narrower,
-            _ => self.version.audience,
-        }
+        let part = response
+            .assess(self.session, ask, 200, &response.fields, None)
+            .head;
+        storing::audience_of_part(
+            self.version,
+            &part,
+            self.session.cache_request().credentials(),
+        )
     }
 }
