@@ -252,3 +252,36 @@ fn text_from_a_client_stays_text() {
     );
     assert!(!proxy.metrics().to_lowercase().contains("marker"));
 }
+
+#[test]
+fn a_trusted_proxy_may_add_a_port_and_call_https_wss() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let proxy = Proxy::with_config(
+        &origin,
+        "trusted_proxies = [\"127.0.0.0/8\"]\naccess_log = \"access.log\"",
+    );
+    let clients = [
+        ("192.0.2.7:51234", "192.0.2.7"),
+        ("[2001:db8::1]:443", "2001:db8::1"),
+    ];
+    for (index, (written, address)) in clients.into_iter().enumerate() {
+        proxy.get_as(
+            "/a",
+            &format!("X-Forwarded-For: {written}\nX-Forwarded-Proto: wss"),
+        );
+        assert_eq!(proxy.access_log(index + 1)[index]["client"], address);
+    }
+    assert_eq!(origin.last().header("x-forwarded-proto"), Some("https"));
+}
+
+#[test]
+fn a_route_can_remove_via_and_a_loop_still_shows() {
+    let route = "[[routes]]\nrequest_headers.remove = [\"Via\"]";
+    let origin = Origin::fixed(Reply::fresh("x"));
+    Proxy::with_config(&origin, route).get("/a");
+    assert_eq!(origin.last().header("via"), None);
+
+    let launch = Launch::new();
+    let itself = format!("origin = \"http://{}\"\n{route}", launch.address);
+    assert_eq!(launch.config(&itself).start().get("/a").status, 508);
+}

@@ -345,3 +345,16 @@ fn a_version_that_the_origin_has_withdrawn_does_not_come_back_from_disk() {
         proxy.get("/a").assert(200, "new");
     }
 }
+
+#[test]
+fn another_spelling_of_a_url_is_invalidated_on_disk() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let mut proxy = disk_proxy(&origin);
+    proxy.get("/%D0%B0");
+    proxy.get("/%D0%B1");
+    proxy.restart(libc::SIGTERM);
+    proxy.request("POST", "/%d0%b0").send();
+    proxy.restart(libc::SIGTERM);
+    proxy.get("/%D0%B0").assert_miss();
+    proxy.get("/%D0%B1").assert_hit();
+}

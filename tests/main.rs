@@ -1,6 +1,8 @@
 //! Tests of the real `rlcache` binary on loopback, one module per topic. They share one test
 //! binary because each extra one would link Pingora and tract again.
 
+#[path = "../src/fuzz.rs"]
+mod fuzz;
 mod support;
 
 mod bad_clients;
@@ -9,8 +11,12 @@ mod cluster;
 mod collapsing;
 mod commands;
 mod configuration;
+mod departures;
+mod differential;
 mod disk;
+mod framing;
 mod lifecycle;
+mod lifetimes;
 mod load;
 mod models;
 mod monitoring;
@@ -18,13 +24,18 @@ mod observing;
 mod passing;
 mod pools;
 mod prefetch;
+mod privacy;
+mod privacy_model;
 mod purge;
 mod ranges;
 mod released;
 mod routes;
 mod slices;
+mod spoiling;
 mod storing;
 mod stress;
 mod tls;
+mod unchanged;
 mod validation;
 mod variants;
+mod whole_bodies;

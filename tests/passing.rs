@@ -211,3 +211,46 @@ fn an_http_1_0_client_gets_no_chunks_and_a_closed_connection() {
         client.finish().assert(200, "body");
     }
 }
+
+#[test]
+fn the_origin_may_refuse_an_upload_before_it_is_sent() {
+    let origin = Origin::raw(|wire| {
+        assert_eq!(wire.head()?.get("expect"), Some("100-continue"));
+        wire.send("HTTP/1.1 401 No\r\nContent-Length: 0\r\nConnection: close\r\n\r\n")
+    });
+    let proxy = Proxy::start(&origin);
+    let response = proxy
+        .request("PUT", "/a")
+        .lines("Content-Length: 999999\nExpect: 100-continue")
+        .send();
+    assert_eq!(response.status, 401);
+}
+
+#[test]
+fn an_upload_goes_on_if_the_origin_ignores_expect() {
+    let origin = Origin::raw(|wire| {
+        wire.head()?;
+        let body = wire.take(4)?;
+        wire.send([b"HTTP/1.1 200 OK\r\nContent-Length: 4\r\n\r\n", &body[..]].concat())
+    });
+    let proxy = Proxy::start(&origin);
+    let mut client = proxy
+        .request("PUT", "/a")
+        .lines("Content-Length: 4\nExpect: 100-continue")
+        .open();
+    assert_eq!(client.wire.head().unwrap().word(1), "100");
+    client.wire.send("body").unwrap();
+    client.finish().assert(200, "body");
+}
+
+#[test]
+fn an_offer_to_upgrade_to_tls_or_h2c_is_served_from_the_cache() {
+    let origin = Origin::fixed(Reply::fresh("page"));
+    let proxy = Proxy::start(&origin);
+    proxy.get("/a");
+    for protocol in ["TLS/1.2", "h2c"] {
+        proxy
+            .get_as("/a", &format!("Connection: Upgrade\nUpgrade: {protocol}"))
+            .assert_hit();
+    }
+}

@@ -7,18 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use crate::support::*;
 
-fn pool_of(servers: &[String], settings: &str) -> Proxy {
-    Launch::new()
-        .config(&format!(
-            "[origins.default]\nservers = {servers:?}\n{settings}"
-        ))
-        .start()
-}
-
 #[test]
 fn servers_take_turns() {
     let origins = [(); 2].map(|()| Origin::fixed(Reply::fresh("a")));
-    let proxy = pool_of(&origins.each_ref().map(Origin::url), "");
+    let proxy = Proxy::with_pool(&origins.each_ref().map(Origin::url), "");
     for number in 0..10 {
         proxy.get(&format!("/{number}"));
     }
@@ -28,7 +20,7 @@ fn servers_take_turns() {
 #[test]
 fn a_dead_server_costs_no_request() {
     let origins = [(); 2].map(|()| Origin::fixed(Reply::fresh("a")));
-    let proxy = pool_of(&origins.each_ref().map(Origin::url), "");
+    let proxy = Proxy::with_pool(&origins.each_ref().map(Origin::url), "");
     for number in 0..12 {
         if number == 4 {
             origins[0].stop();
@@ -40,7 +32,7 @@ fn a_dead_server_costs_no_request() {
 #[test]
 fn a_post_moves_on_from_a_server_that_never_got_it() {
     let live = Origin::fixed(Reply::fresh("a"));
-    let proxy = pool_of(&[format!("http://{}", free_address()), live.url()], "");
+    let proxy = Proxy::with_pool(&[format!("http://{}", free_address()), live.url()], "");
     for _ in 0..2 {
         proxy
             .request("POST", "/a")
@@ -54,7 +46,7 @@ fn a_post_moves_on_from_a_server_that_never_got_it() {
 #[test]
 fn a_get_is_sent_again_but_a_post_is_not() {
     let origins = [(); 2].map(|()| Origin::fixed(Reply::raw("")));
-    let proxy = pool_of(&origins.each_ref().map(Origin::url), "");
+    let proxy = Proxy::with_pool(&origins.each_ref().map(Origin::url), "");
     let sent = |target| {
         origins
             .iter()
@@ -81,7 +73,7 @@ fn a_server_that_fails_its_health_check_rests_until_it_passes() {
         }
     });
     let steady = Origin::fixed(Reply::fresh("steady"));
-    let proxy = pool_of(
+    let proxy = Proxy::with_pool(
         &[flaky.url(), steady.url()],
         "health_path = \"/up\"\nhealth_interval = \"50ms\"",
     );
@@ -102,14 +94,14 @@ fn a_server_that_fails_its_health_check_rests_until_it_passes() {
 #[test]
 fn a_silent_server_times_out() {
     let origin = Origin::fixed(Reply::fresh("late").after(&Gate::new()));
-    let proxy = pool_of(&[origin.url()], "read_timeout = \"100ms\"");
+    let proxy = Proxy::with_pool(&[origin.url()], "read_timeout = \"100ms\"");
     assert_eq!(proxy.get("/a").status, 504);
 }
 
 #[test]
 fn the_origins_host_replaces_the_clients_but_not_the_key() {
     let origin = Origin::fixed(Reply::fresh("a"));
-    let proxy = pool_of(&[origin.url()], "host = \"bucket.test\"");
+    let proxy = Proxy::with_pool(&[origin.url()], "host = \"bucket.test\"");
     proxy.get("/a");
     assert_eq!(origin.last().head.all("host"), ["bucket.test"]);
     proxy.get_with("/a", "Host", "other.test").assert_miss();
@@ -152,4 +144,52 @@ fn a_name_is_resolved_again_and_sent_to_clients_of_localhost() {
     eventually("the new address serves", || {
         proxy.request("POST", "/a").send().text() == "new"
     });
+}
+
+#[test]
+fn a_hung_server_passes_safe_requests_on_and_is_rested() {
+    let hung = Origin::fixed(Reply::fresh("late").after(&Gate::new()));
+    let live = Origin::fixed(Reply::fresh("a"));
+    let proxy = Proxy::with_pool(&[hung.url(), live.url()], "read_timeout = \"500ms\"");
+    assert_eq!(proxy.request("DELETE", "/a").send().status, 504);
+    assert_eq!(live.count(), 0);
+    for number in 0..6 {
+        proxy.get(&format!("/{number}")).assert(200, "a");
+    }
+    assert_eq!(hung.count(), 2);
+}
+
+#[test]
+fn a_connection_is_not_used_past_its_keep_alive_hint() {
+    let (closed, noticed) = std::sync::mpsc::channel();
+    let origin = Origin::raw(move |wire| {
+        // Apache gives the hint only to those who ask.
+        assert_eq!(wire.head()?.get("connection"), Some("keep-alive"));
+        wire.send("HTTP/1.1 200 OK\r\nKeep-Alive: timeout=1, max=9\r\nContent-Length: 0\r\n\r\n")?;
+        closed.send(wire.is_closed()).unwrap();
+        Ok(())
+    });
+    let proxy = Proxy::start(&origin);
+    proxy.get("/a").assert(200, "");
+    assert_eq!(noticed.recv_timeout(PATIENCE), Ok(true));
+}
+
+#[test]
+fn a_websocket_handshake_survives_a_connection_that_closes() {
+    let origin = Origin::raw(|wire| {
+        let answer = match wire.head()?.get("upgrade") {
+            Some(_) => "HTTP/1.1 101 Go\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n",
+            None => "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n",
+        };
+        wire.send(answer)?;
+        wire.head().map(drop)
+    });
+    let proxy = Proxy::with_flags(&origin, "--threads 1");
+    proxy.get("/");
+    assert_eq!(
+        proxy
+            .get_as("/ws", "Connection: Upgrade\nUpgrade: websocket")
+            .status,
+        101
+    );
 }

@@ -186,3 +186,30 @@ fn nothing_else_purges() {
     );
     proxy.get("/a").assert_hit();
 }
+
+#[test]
+fn a_purge_finds_a_url_however_it_is_escaped_or_typed() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let proxy = Proxy::start(&origin);
+    for (host, requested, query) in [
+        (HOST, "/%D0%B0", "url=http://site.test/%25d0%25b0"),
+        (HOST, "/%d0%b1", "url=http://site.test/%D0%B1"),
+        (HOST, "/%7Ea(1)", "url=SITE.test:80/~a%25281%2529"),
+        (HOST, "/caf%E9", "url=https://site.test./caf%E9"),
+        (HOST, "/s?q=a+b", "url=/x/../s?q=a%20b"),
+        (HOST, "/%D0%B2/a", "prefix=site.test/%25d0%25b2/"),
+        ("xn--bcher-kva.test", "/", "url=http://b%C3%BCcher.test"),
+    ] {
+        proxy.get_with(requested, "Host", host);
+        assert_eq!(proxy.purge(query).json()["purged"], 1, "{query}");
+        proxy.get_with(requested, "Host", host).assert_miss();
+    }
+}
+
+#[test]
+fn a_bare_path_is_purged_under_the_key_rules_of_every_host() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let proxy = Proxy::with_route(&origin, "host = \"site.test\"\nkey.query_drop = [\"t\"]");
+    proxy.get("/a?t=1");
+    assert_eq!(proxy.purge("url=/a?t=2").json()["purged"], 1);
+}

@@ -223,3 +223,41 @@ fn a_range_of_a_body_of_unknown_length_is_right_on_a_miss() {
     let proxy = Proxy::start(&origin);
     proxy.get_range("/a", "-10").assert_range(1, 90..100, 100);
 }
+
+#[test]
+fn a_range_of_a_growing_body_is_answered_once_its_bytes_are_there() {
+    let gate = Gate::new();
+    let origin = Origin::fixed(
+        Reply::fresh("part1part2part3")
+            .chunked()
+            .pause_at(10, &gate),
+    );
+    let proxy = Proxy::start(&origin);
+    let mut whole = proxy.open("/a");
+    whole.read_to(10);
+    let part = proxy.get_range("/a", "5-9");
+    assert_eq!(
+        part.assert(206, "part2").header("content-range"),
+        Some("bytes 5-9/*")
+    );
+    gate.open();
+    whole.finish().assert(200, "part1part2part3");
+}
+
+#[test]
+fn a_part_that_cannot_be_stored_alone_has_the_whole_fetched() {
+    let origin = Origin::start(|request| {
+        Reply::patterned(1, 3 * MIB)
+            .without("ETag")
+            .served_to(request)
+    });
+    let proxy = Proxy::start(&origin);
+    proxy
+        .get_range("/a", "10-19")
+        .assert_range(1, 10..20, 3 * MIB);
+    proxy.wait_for_metric("rlcache_store_objects", 1);
+    proxy
+        .get("/a")
+        .assert(200, pattern(1, 0..3 * MIB))
+        .assert_hit();
+}

@@ -7,10 +7,6 @@ fn counting_origin() -> Origin {
     Origin::start(|request| Reply::fresh(request.index.to_string()))
 }
 
-fn with_route(origin: &Origin, route: &str) -> Proxy {
-    Proxy::with_config(origin, &format!("[[routes]]\n{route}"))
-}
-
 #[test]
 fn the_first_route_that_matches_host_and_path_chooses_the_origin() {
     let (site, api) = (
@@ -46,7 +42,7 @@ fn a_request_that_no_route_matches_reaches_no_origin() {
 #[test]
 fn lifetime_replaces_the_origins() {
     let origin = Origin::fixed(Reply::stale("a"));
-    let proxy = with_route(&origin, "path = \"/long\"\nlifetime = \"1h\"");
+    let proxy = Proxy::with_route(&origin, "path = \"/long\"\nlifetime = \"1h\"");
     for target in ["/long", "/long", "/other", "/other"] {
         proxy.get(target).assert(200, "a");
     }
@@ -59,7 +55,7 @@ fn lifetime_replaces_the_origins() {
 #[test]
 fn lifetime_never_stores_a_private_response() {
     let origin = Origin::fixed(Reply::fresh("mine").cache_control("private"));
-    let proxy = with_route(&origin, "lifetime = \"1h\"");
+    let proxy = Proxy::with_route(&origin, "lifetime = \"1h\"");
     proxy.get("/a");
     proxy.get("/a").assert_miss();
 }
@@ -70,7 +66,7 @@ fn default_lifetime_applies_only_where_the_origin_states_none() {
         "/in/stated" => Reply::stale("a"),
         _ => Reply::new(200).body("a"),
     });
-    let proxy = with_route(&origin, "path = \"/in/\"\ndefault_lifetime = \"1h\"");
+    let proxy = Proxy::with_route(&origin, "path = \"/in/\"\ndefault_lifetime = \"1h\"");
     for (target, fetches) in [("/in/silent", 1), ("/in/stated", 2), ("/out/silent", 2)] {
         proxy.get(target);
         proxy.get(target);
@@ -81,7 +77,7 @@ fn default_lifetime_applies_only_where_the_origin_states_none() {
 #[test]
 fn a_bypassed_path_is_never_cached_however_it_is_spelled() {
     let origin = counting_origin();
-    let proxy = with_route(&origin, "path = \"/account\"\nbypass = true");
+    let proxy = Proxy::with_route(&origin, "path = \"/account\"\nbypass = true");
     for target in ["/account", "/%61ccount", "/static/../account", "//account"] {
         proxy.get(target);
         assert!(
@@ -95,7 +91,7 @@ fn a_bypassed_path_is_never_cached_however_it_is_spelled() {
 #[test]
 fn a_named_cookie_or_header_bypasses_the_cache_both_ways() {
     let origin = counting_origin();
-    let proxy = with_route(
+    let proxy = Proxy::with_route(
         &origin,
         "bypass_cookies = [\"session\"]\nbypass_headers = [\"X-Preview\"]",
     );
@@ -113,7 +109,7 @@ fn a_named_cookie_or_header_bypasses_the_cache_both_ways() {
 #[test]
 fn dropped_and_reordered_parameters_share_an_object() {
     let origin = counting_origin();
-    let proxy = with_route(
+    let proxy = Proxy::with_route(
         &origin,
         "key = { query_drop = [\"utm_source\"], query_sort = true }",
     );
@@ -127,7 +123,7 @@ fn dropped_and_reordered_parameters_share_an_object() {
 #[test]
 fn only_kept_parameters_tell_objects_apart() {
     let origin = counting_origin();
-    let proxy = with_route(&origin, "key.query_keep = [\"page\"]");
+    let proxy = Proxy::with_route(&origin, "key.query_keep = [\"page\"]");
     proxy.get("/a?page=1&t=5");
     proxy.get("/a?t=6&page=1").assert_hit();
     proxy.get("/a?page=2").assert_miss();
@@ -136,7 +132,7 @@ fn only_kept_parameters_tell_objects_apart() {
 #[test]
 fn key_headers_and_cookies_split_an_object_and_one_purge_removes_all() {
     let origin = counting_origin();
-    let proxy = with_route(
+    let proxy = Proxy::with_route(
         &origin,
         "key = { headers = [\"X-Country\"], cookies = [\"lang\"] }",
     );
@@ -163,7 +159,7 @@ fn headers_are_edited_on_misses_hits_and_passes() {
             .header("Server", "secret")
             .header("X-Frame-Options", "ALLOW"),
     );
-    let proxy = with_route(
+    let proxy = Proxy::with_route(
         &origin,
         "request_headers = { set = { X-Edge = \"1\" }, remove = [\"X-Debug\"] }
         response_headers = { set = { X-Frame-Options = \"DENY\" }, remove = [\"Server\"] }",

@@ -161,6 +161,13 @@ impl Stress<'_> {
         }
         match response.status {
             200 => response.assert(200, pattern(version, expected)),
+            // A range of a chunked body may be answered before its length is known.
+            _ if response
+                .header("content-range")
+                .is_some_and(|label| label.ends_with('*')) =>
+            {
+                response.assert(206, pattern(version, expected))
+            }
             _ => response.assert_range(version, expected, total),
         };
         self.tally.complete.fetch_add(1, SeqCst);

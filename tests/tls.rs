@@ -327,6 +327,51 @@ fn an_http2_client_can_tell_a_cut_body() {
 }
 
 #[test]
+fn an_http2_client_that_leaves_releases_the_origin() {
+    for start in ["", "HTTP/1.1 200 OK\r\n\r\n"] {
+        let (origin, reports) = crate::departures::silent_origin(start.into());
+        let site = Site::start(&origin, &[HOST]);
+        site.try_curl_h2(&["--max-time", "2"], "/a");
+        assert_eq!(reports.recv_timeout(PATIENCE), Ok("asked"));
+        // Sooner than the origin's read_timeout would.
+        assert_eq!(reports.recv_timeout(PATIENCE / 2), Ok("released"));
+    }
+}
+
+#[test]
+fn one_http2_upload_cannot_take_the_connections_whole_window() {
+    let site = Site::start(&Origin::fixed(Reply::fresh("x")), &[HOST]);
+    let mut connector = SslConnector::builder(SslMethod::tls()).unwrap();
+    connector.set_ca_file(site.proxy.path("ca.pem")).unwrap();
+    connector.set_alpn_protos(b"\x02h2").unwrap();
+    let socket = TcpStream::connect(site.address).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut wire = Wire::new(connector.build().connect(HOST, socket).unwrap());
+    wire.send(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0")
+        .unwrap();
+    let number = |bytes: &[u8]| {
+        bytes
+            .iter()
+            .fold(0, |sum, &byte| sum << 8 | usize::from(byte))
+    };
+    let (mut stream_window, mut connection_window) = (None, None);
+    while stream_window.is_none() || connection_window.is_none() {
+        let header = wire.take(9).unwrap();
+        let payload = wire.take(number(&header[..3])).unwrap();
+        // SETTINGS with INITIAL_WINDOW_SIZE, and WINDOW_UPDATE (RFC 9113 §6.5 and §6.9).
+        match (
+            header[3],
+            payload.chunks(6).find(|setting| setting[..2] == [0, 4]),
+        ) {
+            (4, Some(setting)) => stream_window = Some(number(&setting[2..])),
+            (8, _) => connection_window = Some(number(&payload)),
+            _ => {}
+        }
+    }
+    assert!(connection_window > stream_window.map(|window| 8 * window));
+}
+
+#[test]
 fn http2_requests_meet_the_same_rules() {
     let origin = Origin::fixed(Reply::fresh("x"));
     let site = Site::start(&origin, &[HOST]);

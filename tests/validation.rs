@@ -2,8 +2,6 @@
 
 use crate::support::*;
 
-const LONG_AGO: &str = "Mon, 01 Jan 2001 00:00:00 GMT";
-
 fn unchanged() -> Reply {
     Reply::new(304).etag("v1").cache_control("max-age=3600")
 }
@@ -281,4 +279,18 @@ fn a_client_that_signs_in_does_not_get_the_anonymous_response() {
         .get_with("/a", "Authorization", "Basic dTpw")
         .assert(200, "signed in");
     proxy.get("/a").assert(200, "anonymous").assert_hit();
+}
+
+#[test]
+fn an_object_that_clients_only_ever_revalidate_is_stored_all_the_same() {
+    let origin = Origin::start(|request| Reply::fresh("body").etag("v1").served_to(request));
+    let proxy = Proxy::start(&origin);
+    proxy
+        .get_with("/a", "If-None-Match", "\"v1\"")
+        .assert(304, "");
+    proxy.wait_for_metric("rlcache_store_objects", 1);
+    proxy
+        .get_with("/a", "If-None-Match", "\"v1\"")
+        .assert(304, "")
+        .assert_hit();
 }

@@ -87,3 +87,50 @@ fn the_variants_of_one_url_are_capped() {
     };
     assert!((1..=4).contains(&(0..40).filter(cached).count()));
 }
+
+#[test]
+fn a_response_without_vary_does_not_stand_for_requests_that_get_one() {
+    // As S3 does.
+    let origin = Origin::start(|request| match request.header("origin") {
+        Some(site) => Reply::fresh(site).header("Vary", "Origin"),
+        None => Reply::fresh("plain"),
+    });
+    let proxy = Proxy::start(&origin);
+    proxy.get_with("/a", "Origin", "a.test");
+    proxy.get("/a").assert(200, "plain");
+    proxy
+        .get_with("/a", "Origin", "a.test")
+        .assert(200, "a.test")
+        .assert_hit();
+    proxy
+        .get_with("/a", "Origin", "b.test")
+        .assert(200, "b.test");
+    proxy.get("/a").assert(200, "plain").assert_hit();
+}
+
+#[test]
+fn an_origin_that_stops_varying_is_hit_again() {
+    let origin = Origin::script([
+        Reply::stale("old").header("Vary", "X-Team"),
+        Reply::fresh("new"),
+    ]);
+    let proxy = Proxy::start(&origin);
+    proxy.get_with("/a", "X-Team", "red");
+    proxy.get_with("/a", "X-Team", "blue").assert(200, "new");
+    proxy
+        .get_with("/a", "X-Team", "red")
+        .assert(200, "new")
+        .assert_hit();
+}
+
+#[test]
+fn a_field_that_a_route_removes_makes_no_variants() {
+    let origin = varying_on("Cookie");
+    let proxy = Proxy::with_route(&origin, "request_headers.remove = [\"Cookie\"]");
+    for visitor in 0..3 {
+        proxy
+            .get_with("/a", "Cookie", visitor)
+            .assert(200, "absent");
+    }
+    assert_eq!(origin.count(), 1);
+}

@@ -38,6 +38,12 @@ impl Call {
         self
     }
 
+    /// Adds fields written as `Name: value`, one a line.
+    pub fn lines(mut self, lines: &str) -> Self {
+        self.head.add_lines(lines);
+        self
+    }
+
     pub fn body(mut self, body: impl Into<Vec<u8>>) -> Self {
         self.body = body.into();
         self.head.set("Content-Length", self.body.len());

@@ -24,7 +24,8 @@ pub use origin::{Origin, Request};
 pub use proxy::{Launch, Proxy, rlcache, trainer};
 pub use reply::{Reply, pattern};
 pub use wait::{Gate, PATIENCE, eventually};
-pub use wire::{Ending, Framing, Wire};
+pub use wire::{Ending, Framing, Head, Wire};
 
+pub const LONG_AGO: &str = "Mon, 01 Jan 2001 00:00:00 GMT";
 pub const KIB: usize = 1024;
 pub const MIB: usize = 1024 * KIB;

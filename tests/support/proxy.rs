@@ -152,6 +152,22 @@ impl Proxy {
             .start()
     }
 
+    /// With one route, given by its keys.
+    #[track_caller]
+    pub fn with_route(origin: &Origin, route: &str) -> Self {
+        Self::with_config(origin, &format!("[[routes]]\n{route}"))
+    }
+
+    /// With these servers, and further keys of `[origins.default]`.
+    #[track_caller]
+    pub fn with_pool(servers: &[String], settings: &str) -> Self {
+        Launch::new()
+            .config(&format!(
+                "[origins.default]\nservers = {servers:?}\n{settings}"
+            ))
+            .start()
+    }
+
     pub fn request(&self, method: &str, target: &str) -> Call {
         Call::new(self.launch.address, method, target)
     }
@@ -165,6 +181,12 @@ impl Proxy {
     #[track_caller]
     pub fn get_with(&self, target: &str, name: &str, value: impl ToString) -> Response {
         self.request("GET", target).header(name, value).send()
+    }
+
+    /// A GET with more fields, written as `Name: value`, one a line.
+    #[track_caller]
+    pub fn get_as(&self, target: &str, lines: &str) -> Response {
+        self.request("GET", target).lines(lines).send()
     }
 
     /// A GET for ranges such as `0-9, -5`.

@@ -128,6 +128,12 @@ impl Reply {
         self
     }
 
+    /// Adds fields written as `Name: value`, one a line.
+    pub fn lines(mut self, lines: &str) -> Self {
+        self.head.add_lines(lines);
+        self
+    }
+
     pub fn without(mut self, name: &str) -> Self {
         self.head.remove(name);
         self

@@ -41,6 +41,12 @@ impl Head {
         self.fields.push((name.into(), value.to_string()));
     }
 
+    pub fn add_lines(&mut self, lines: &str) {
+        let fields = lines.lines().filter_map(|line| line.split_once(": "));
+        self.fields
+            .extend(fields.map(|(name, value)| (name.into(), value.into())));
+    }
+
     pub fn to_bytes(&self) -> Vec<u8> {
         let fields = self
             .fields
