@@ -1,16 +1,18 @@
 //! The one place that reads the time of day.
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use rlcache_core::policy::Time;
 
 #[inline]
 pub fn now() -> Time {
-    let elapsed = SystemTime::now()
-        .duration_since(UNIX_EPOCH)
-        .unwrap_or_default();
-    Time(elapsed.as_secs() * 1_000_000 + u64::from(elapsed.subsec_micros()))
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the pointer is to a live `timespec`. `SystemTime` would do the same, at three times the cost.
+    unsafe { libc::clock_gettime(libc::CLOCK_REALTIME, &mut time) };
+    Time(time.tv_sec.max(0) as u64 * 1_000_000 + time.tv_nsec as u64 / 1000)
 }
 
 /// The time, but later than every stamp before it, so that fills and purges keep their order even

@@ -20,6 +20,8 @@ use crate::http::fields::among;
 use crate::wire::{self, Framing, Incoming, Malformed};
 
 const BUFFER: usize = 1024;
+/// An idle connection outlasts its timeout by one of this many parts of it, at most.
+const IDLE_TICKS: u32 = 16;
 /// How long a closing connection swallows what the client is still sending. Closing on unread bytes
 /// would reset it, and the client might lose the response.
 const LINGER: Duration = Duration::from_secs(2);
@@ -36,7 +38,7 @@ enum Ending {
 pub async fn serve(mut stream: Stream, mut service: impl Service) {
     let (socket, secure) = (stream.id(), stream.get_ssl_digest().is_some());
     let mut buffer = BytesMut::new();
-    let mut timer = pin!(sleep(service.limits().idle_timeout));
+    let mut timer = pin!(sleep(service.limits().idle_timeout / IDLE_TICKS));
     let ending = loop {
         let ending = match read_head(
             &mut stream,
@@ -74,8 +76,8 @@ pub async fn serve(mut stream: Stream, mut service: impl Service) {
 
 /// The next request's head, or `None` if the client has gone or stayed idle.
 ///
-/// Resetting a timer for every request costs more than the rest of a hit. So this one may ring early,
-/// and is only then moved on.
+/// Resetting a timer for every request costs more than the rest of a hit, and even reading the clock
+/// shows. So the timer ticks on by itself, and idleness is counted in its ticks.
 #[inline]
 async fn read_head(
     stream: &mut Stream,
@@ -84,21 +86,20 @@ async fn read_head(
     secure: bool,
     mut timer: Pin<&mut Sleep>,
 ) -> Result<Option<(Request, Framing)>, Malformed> {
-    let mut deadline = Instant::now() + service.limits().idle_timeout;
-    let mut begun = false;
+    let (mut idle_ticks, mut head_deadline) = (0, None);
     loop {
         if !buffer.is_empty() {
             service.refresh();
             let limits = service.limits();
             if let Some(parsed) = wire::parse_request(buffer, limits, secure)? {
+                if head_deadline.is_some() {
+                    timer.reset(Instant::now());
+                }
                 return Ok(Some(parsed));
             }
-            if !std::mem::replace(&mut begun, true) {
-                deadline = Instant::now() + limits.header_timeout;
-            }
-        }
-        if deadline < timer.deadline() {
-            timer.as_mut().reset(deadline);
+            timer.as_mut().reset(
+                *head_deadline.get_or_insert_with(|| Instant::now() + limits.header_timeout),
+            );
         }
         if buffer.capacity() - buffer.len() < BUFFER / 2 {
             buffer.reserve(BUFFER.max(buffer.len()));
@@ -108,10 +109,13 @@ async fn read_head(
             read = stream.read_buf(buffer) => if read.unwrap_or(0) == 0 {
                 return Ok(None);
             },
-            () = &mut timer => match Instant::now() >= deadline {
-                true if buffer.trim_ascii().is_empty() => return Ok(None),
-                true => return Err(Malformed(408, "slow-head")),
-                false => timer.as_mut().reset(deadline),
+            () = &mut timer => match head_deadline {
+                None if idle_ticks < IDLE_TICKS => {
+                    idle_ticks += 1;
+                    timer.as_mut().reset(Instant::now() + service.limits().idle_timeout / IDLE_TICKS);
+                }
+                Some(_) if !buffer.trim_ascii().is_empty() => return Err(Malformed(408, "slow-head")),
+                _ => return Ok(None),
             },
         }
     }

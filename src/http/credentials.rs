@@ -2,8 +2,8 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::fields::{Field, among, pair};
-use super::spelling::{same_field, unescaped};
+use super::fields::{among, pair};
+use super::spelling::unescaped;
 use super::{Fields, Url};
 
 /// A field or parameter with one of these words in its name is taken to identify the client, as
@@ -47,7 +47,7 @@ pub enum Credentials {
 }
 
 /// How freely the proxy may reword a request's method, conditions, range and codings.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Signing {
     Anonymous,
     /// It has credentials that are not known to cover anything. It is reworded only for an object that
@@ -57,17 +57,15 @@ pub enum Signing {
     Signed,
 }
 
-fn has_word(name: &[u8], words: &[&str]) -> bool {
+/// What a field of this name makes of a request, if it is a credential.
+fn signing_by(name: &[u8]) -> Option<Signing> {
+    let of_word = |word: &[u8]| match among(word, &SIGNATURE_WORDS) {
+        true => Some(Signing::Signed),
+        false => among(word, &SECRET_WORDS).then_some(Signing::Bearer),
+    };
     name.split(|byte| !byte.is_ascii_alphanumeric())
-        .any(|word| among(word, words))
-}
-
-fn is_secret(name: &[u8]) -> bool {
-    (has_word(name, &SECRET_WORDS) || has_word(name, &SIGNATURE_WORDS)) && !among(name, &NOT_SECRET)
-}
-
-fn secrets(request: &Fields) -> impl Iterator<Item = Field<'_>> {
-    request.iter().filter(|(name, _)| is_secret(name))
+        .filter_map(of_word)
+        .max()
 }
 
 fn schemes(request: &Fields) -> impl Iterator<Item = &[u8]> {
@@ -76,48 +74,51 @@ fn schemes(request: &Fields) -> impl Iterator<Item = &[u8]> {
         .filter_map(|value| value.split(u8::is_ascii_whitespace).next())
 }
 
-impl Credentials {
-    pub fn of(request: &Fields) -> Self {
-        if request.has("authorization") {
-            Self::Authorization
-        } else if secrets(request).next().is_some() {
-            Self::Session
-        } else {
-            Self::None
-        }
-    }
+/// Who a request says that it is from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    pub credentials: Credentials,
+    pub signing: Signing,
+    /// Equal for requests with the same credentials.
+    pub hash: u64,
 }
 
-impl Signing {
+impl Identity {
     pub fn of(url: &Url, request: &Fields) -> Self {
-        let query = url.query().unwrap_or_default();
-        let mut parameters = query.split('&').map(|text| pair(text.as_bytes()));
-        // A presigned URL for S3 or Cloud Storage lists the fields that it covers.
-        let lists_fields = |(name, value): (&[u8], Option<&[u8]>)| {
-            let lists = ["x-amz-signedheaders", "x-goog-signedheaders"];
-            lists.iter().any(|list| same_field(name, list.as_bytes()))
-                && value.is_some_and(|value| *unescaped(value) != *b"host")
-        };
-        if schemes(request).any(|scheme| !among(scheme, &BEARER_SCHEMES))
-            || request
-                .iter()
-                .any(|(name, _)| has_word(name, &SIGNATURE_WORDS))
-            || parameters.clone().any(lists_fields)
+        let (mut credentials, mut signing, mut hash) = (Credentials::None, Signing::Anonymous, 0);
+        for (name, value) in request.iter().filter(|(name, _)| !among(name, &NOT_SECRET)) {
+            let Some(implied) = signing_by(name) else {
+                continue;
+            };
+            (credentials, signing) = (Credentials::Session, signing.max(implied));
+            hash = xxh3_64_with_seed(value, xxh3_64_with_seed(&name.to_ascii_lowercase(), hash));
+        }
+        if request.has("authorization") {
+            credentials = Credentials::Authorization;
+        }
+        if schemes(request).any(|scheme| !among(scheme, &BEARER_SCHEMES)) {
+            signing = Signing::Signed;
+        }
+        for (name, value) in url
+            .query()
+            .into_iter()
+            .flat_map(|query| query.split('&'))
+            .map(|text| pair(text.as_bytes()))
         {
-            Self::Signed
-        } else if secrets(request).next().is_some() || parameters.any(|(name, _)| is_secret(name)) {
-            Self::Bearer
-        } else {
-            Self::Anonymous
+            // A presigned URL for S3 or Cloud Storage lists the fields that it covers.
+            let lists_fields = among(name, &["x-amz-signedheaders", "x-goog-signedheaders"]);
+            if lists_fields && value.is_some_and(|value| *unescaped(value) != *b"host") {
+                signing = Signing::Signed;
+            } else if signing_by(name).is_some() {
+                signing = signing.max(Signing::Bearer);
+            }
+        }
+        Self {
+            credentials,
+            signing,
+            hash,
         }
     }
-}
-
-/// A hash of a request's credentials: zero if it has none.
-pub fn identity(request: &Fields) -> u64 {
-    secrets(request).fold(0, |hash, (name, value)| {
-        xxh3_64_with_seed(value, xxh3_64_with_seed(&name.to_ascii_lowercase(), hash))
-    })
 }
 
 /// Whether the origin may from now on take every request on this connection for this client's.

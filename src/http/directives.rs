@@ -61,10 +61,8 @@ impl Directives {
     pub fn of_response(fields: &Fields) -> Self {
         let mut directives = Self::targeted(fields).unwrap_or_else(|| Self::listed(fields));
         let targeted = directives.targeted;
-        for (name, line) in fields
-            .iter()
-            .filter(|(name, _)| name.len() >= "cachecontrol".len())
-        {
+        let may_be_either = |name: &[u8]| matches!(name, [b'c' | b'C', .., b'l' | b'L']);
+        for (name, line) in fields.iter().filter(|(name, _)| may_be_either(name)) {
             let is = |wanted: &str| letters(name).eq(wanted.bytes());
             // The field in force has been read as it is meant to be. The others have not been read.
             let in_force = among(

@@ -24,20 +24,32 @@ pub type Field<'a> = (&'a [u8], &'a [u8]);
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Fields {
     lines: Bytes,
-    /// One bit for each name present. Most look-ups are for absent names, and end here.
-    names: u64,
+    /// A Bloom filter of the names present. Most look-ups are for absent names, and end here.
+    names: [u64; 2],
+}
+
+/// A name's bit in each half of the filter. For a constant name the compiler works them out.
+#[inline(always)]
+fn bits(name: &[u8]) -> [u64; 2] {
+    let letter = |at: usize| usize::from(name.get(at).map_or(0, |byte| byte | 0x20));
+    let (length, last) = (name.len(), name.len().wrapping_sub(1));
+    [
+        length * 7 + letter(0) * 3 + letter(last),
+        length + letter(length / 2) * 5 + letter(last.wrapping_sub(1)) * 11,
+    ]
+    .map(|hash| 1 << (hash % 64))
 }
 
 #[inline]
-fn bit(name: &[u8]) -> u64 {
-    let letter = |byte: Option<&u8>| usize::from(byte.map_or(0, |byte| byte | 0x20));
-    1 << ((name.len() * 7 + letter(name.first()) * 3 + letter(name.last())) % 64)
+fn with_name([first, second]: [u64; 2], name: &[u8]) -> [u64; 2] {
+    let bits = bits(name);
+    [first | bits[0], second | bits[1]]
 }
 
 impl Fields {
     /// Takes lines whose syntax has been checked.
     pub fn new(lines: Bytes) -> Self {
-        let names = split(&lines).fold(0, |names, (name, _)| names | bit(name));
+        let names = split(&lines).fold([0; 2], |names, (name, _)| with_name(names, name));
         Self { lines, names }
     }
 
@@ -46,7 +58,7 @@ impl Fields {
     pub fn with_names<'a>(lines: Bytes, names: impl Iterator<Item = &'a [u8]>) -> Self {
         Self {
             lines,
-            names: names.fold(0, |names, name| names | bit(name)),
+            names: names.fold([0; 2], with_name),
         }
     }
 
@@ -58,35 +70,52 @@ impl Fields {
         split(&self.lines)
     }
 
+    /// Whether `test` holds for any line. It spares the search for each name's end.
+    #[inline]
+    pub fn any_line(&self, test: impl FnMut(&[u8]) -> bool) -> bool {
+        let mut lines = self.lines();
+        std::iter::from_fn(|| next_line(&mut lines)).any(test)
+    }
+
     /// The value of every line with this name.
-    #[inline]
+    #[inline(always)]
     pub fn all(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = &[u8]> {
-        let possible = self.names & bit(name.as_ref()) != 0;
-        split(if possible { &self.lines } else { &[] })
-            .filter(move |(found, _)| found.eq_ignore_ascii_case(name.as_ref()))
-            .map(|(_, value)| value)
+        let mut lines = self.lines_for(name.as_ref());
+        std::iter::from_fn(move || next_value(&mut lines, name.as_ref()))
     }
 
-    #[inline]
+    /// All lines, or none if the filter rules the name out.
+    #[inline(always)]
+    fn lines_for(&self, name: &[u8]) -> &[u8] {
+        if with_name(self.names, name) == self.names {
+            &self.lines
+        } else {
+            &[]
+        }
+    }
+
+    #[inline(always)]
     pub fn get(&self, name: impl AsRef<[u8]>) -> Option<&[u8]> {
-        self.all(name).next()
+        next_value(&mut self.lines_for(name.as_ref()), name.as_ref())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has(&self, name: impl AsRef<[u8]>) -> bool {
         self.get(name).is_some()
     }
 
     /// The members of a comma-separated field, across its lines.
-    #[inline]
+    #[inline(always)]
     pub fn list(&self, name: impl AsRef<[u8]>) -> impl Iterator<Item = &[u8]> {
         self.all(name).flat_map(members)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lists(&self, name: &str, member: impl AsRef<[u8]>) -> bool {
-        self.list(name)
-            .any(|found| found.eq_ignore_ascii_case(member.as_ref()))
+        !self.lines_for(name.as_bytes()).is_empty()
+            && self
+                .list(name)
+                .any(|found| found.eq_ignore_ascii_case(member.as_ref()))
     }
 
     /// The lines that an origin may take for this field, under any [spelling](same_field) of its name.
@@ -128,11 +157,11 @@ impl Fields {
 
 impl<'a> FromIterator<Field<'a>> for Fields {
     fn from_iter<I: IntoIterator<Item = Field<'a>>>(fields: I) -> Self {
-        let (mut lines, mut names) = (Vec::new(), 0);
+        let (mut lines, mut names) = (Vec::new(), [0; 2]);
         for (name, value) in fields {
             lines.reserve(if lines.is_empty() { 512 } else { 0 });
             push(&mut lines, name, value);
-            names |= bit(name);
+            names = with_name(names, name);
         }
         // An exact allocation, since a stored object keeps it.
         Self {
@@ -151,15 +180,45 @@ pub fn push(lines: &mut Vec<u8>, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>
     lines.extend_from_slice(b"\r\n");
 }
 
+/// Takes the first line off `lines`. Lines are short, so a search that inlines beats a vectorised one.
+#[inline(always)]
+fn next_line<'a>(lines: &mut &'a [u8]) -> Option<&'a [u8]> {
+    const ONES: u64 = u64::MAX / 255;
+    let (words, rest) = lines.as_chunks::<8>();
+    let in_words = words.iter().enumerate().find_map(|(index, word)| {
+        let word = u64::from_le_bytes(*word) ^ (ONES * u64::from(b'\n'));
+        let zeros = word.wrapping_sub(ONES) & !word & (ONES << 7);
+        (zeros != 0).then(|| index * 8 + zeros.trailing_zeros() as usize / 8)
+    });
+    let in_rest = || Some(words.len() * 8 + rest.iter().position(|&byte| byte == b'\n')?);
+    lines.split_off(..in_words.or_else(in_rest)? + 1)
+}
+
+/// Takes lines off `lines` up to the next with this name.
+#[inline(always)]
+fn next_value<'a>(lines: &mut &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
+    fn search<'a>(lines: &mut &'a [u8], name: &[u8]) -> Option<&'a [u8]> {
+        loop {
+            if let Some((found, [b':', value @ ..])) =
+                next_line(lines)?.split_at_checked(name.len())
+                && found.eq_ignore_ascii_case(name)
+            {
+                return Some(value.trim_ascii());
+            }
+        }
+    }
+    if lines.is_empty() {
+        None
+    } else {
+        search(lines, name)
+    }
+}
+
 /// The fields of some lines, up to the first line that is not one.
 #[inline]
 pub fn split(mut lines: &[u8]) -> impl Iterator<Item = Field<'_>> {
     std::iter::from_fn(move || {
-        if lines.is_empty() {
-            return None;
-        }
-        let (line, rest) = lines.split_at(memchr(b'\n', lines)? + 1);
-        lines = rest;
+        let line = next_line(&mut lines)?;
         let colon = line.iter().position(|&byte| byte == b':')?;
         Some((&line[..colon], line[colon + 1..].trim_ascii()))
     })

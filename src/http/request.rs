@@ -1,8 +1,10 @@
 //! A client's request, whichever protocol brought it, and the same request as the cache weighs it.
 
+use std::sync::OnceLock;
+
 use ::http::{Method, Version};
 
-use super::credentials::{self, Credentials, Signing};
+use super::credentials::{Credentials, Identity, Signing};
 use super::directives::Directives;
 use super::key::KeyFit;
 use super::{CacheKey, Fields, Url};
@@ -24,20 +26,23 @@ pub struct CacheRequest<'a> {
     pub cache_key: &'a CacheKey,
     pub key_fit: KeyFit,
     pub directives: Directives,
+    /// Worked out when it is first needed, which for a hit is never.
+    pub identity: &'a OnceLock<Identity>,
 }
 
 impl CacheRequest<'_> {
+    pub fn identity(&self) -> Identity {
+        *self
+            .identity
+            .get_or_init(|| Identity::of(&self.client.url, self.forwarded))
+    }
+
     pub fn credentials(&self) -> Credentials {
-        Credentials::of(self.forwarded)
+        self.identity().credentials
     }
 
     pub fn signing(&self) -> Signing {
-        Signing::of(&self.client.url, self.forwarded)
-    }
-
-    /// Equal for requests with the same credentials.
-    pub fn identity(&self) -> u64 {
-        credentials::identity(self.forwarded)
+        self.identity().signing
     }
 
     /// Whether the origin's answer to it tells what others would get for the URL.

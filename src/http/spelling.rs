@@ -109,15 +109,18 @@ pub fn canonical_prefix(url: &[u8]) -> Vec<u8> {
 /// The same for a whole URL, which also loses its dot segments and an empty query.
 #[inline]
 pub fn canonical_url(url: &[u8]) -> Cow<'_, [u8]> {
-    let is_odd = |pair: &[u8]| {
-        matches!(
-            pair,
-            [b'%' | b' ', _] | [b'/', b'.'] | [b'.', b'/' | b':'] | [b':', b'/']
-        )
-    };
-    let host = split_host(url).0;
-    let has_default_port = host.ends_with(b":80") || host.ends_with(b":443");
-    if !(has_default_port || matches!(url, [.., b'?' | b' ']) || url.windows(2).any(is_odd)) {
+    let (host, target) = split_host(url);
+    let has_odd_host = matches!(host, [.., b'.' | b':'])
+        || host.ends_with(b":80")
+        || host.ends_with(b":443")
+        || host.windows(2).any(|pair| pair == b".:");
+    // Without an early exit, the compiler tests many bytes at once.
+    let has_dot_segment = target
+        .iter()
+        .zip(target.iter().skip(1))
+        .fold(false, |found, (&a, &b)| found | (a == b'/') & (b == b'.'));
+    let has_escape = memchr::memchr2(b'%', b' ', target).is_some();
+    if !(has_odd_host || has_dot_segment || has_escape || target.ends_with(b"?")) {
         return Cow::Borrowed(url);
     }
     let url = canonical_prefix(url);

@@ -46,6 +46,7 @@ fn with_request<T>(fields: Fields, use_it: impl FnOnce(&CacheRequest) -> T) -> T
         forwarded: &client.fields,
         cache_key: &cache_key,
         key_fit: KeyFit::Exact,
+        identity: &Default::default(),
         directives: Directives::of_request(&client.fields),
     })
 }

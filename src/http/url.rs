@@ -1,5 +1,16 @@
 //! URLs, as requests name them and as operators type them.
 
+/// Whether each byte may stand in a host.
+static IN_HOST: [bool; 256] = {
+    let (mut table, mut byte) = ([false; 256], 0u8);
+    while byte.is_ascii() {
+        table[byte as usize] = byte.is_ascii_alphanumeric()
+            || matches!(byte, b'.' | b'-' | b':' | b'_' | b'~' | b'[' | b']' | b'%');
+        byte += 1;
+    }
+    table
+};
+
 /// A host and an origin-form target, as one string: `example.com/path?query`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Url {
@@ -45,11 +56,7 @@ impl Url {
     #[inline]
     fn new(host: &str, target: &str, secure: bool) -> Option<Self> {
         // The host must end where the path begins, or two requests could share a name.
-        let legal = |byte: u8| {
-            byte.is_ascii_alphanumeric()
-                || matches!(byte, b'.' | b'-' | b':' | b'_' | b'~' | b'[' | b']' | b'%')
-        };
-        if !host.bytes().all(legal) {
+        if !host.bytes().all(|byte| IN_HOST[usize::from(byte)]) {
             return None;
         }
         let host = host

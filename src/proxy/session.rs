@@ -1,10 +1,11 @@
 //! One request, together with its connection and what the operator's rules make of it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::Proxy;
 use super::connection::{Connection, client_id};
 use crate::config::{Config, Route};
+use crate::http::credentials::Identity;
 use crate::http::directives::Directives;
 use crate::http::fetch::SliceRule;
 use crate::http::fields::among;
@@ -24,6 +25,7 @@ pub struct Session {
     pub client: u32,
     /// Present if the client signs in its origin connection, or has done so.
     signed_in: Option<Box<Owner>>,
+    identity: OnceLock<Identity>,
 }
 
 impl Session {
@@ -54,6 +56,7 @@ impl Session {
                 client_id(address)
             },
             signed_in: origin.map(owner).map(Box::new),
+            identity: OnceLock::new(),
             request,
             routed,
         }
@@ -89,6 +92,7 @@ impl Session {
             forwarded: self.forwarded(),
             cache_key: self.cache_key(),
             key_fit: self.routed.key_fit,
+            identity: &self.identity,
             directives: Directives::of_request(&self.request.fields),
         }
     }

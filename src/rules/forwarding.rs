@@ -82,6 +82,26 @@ fn is_forwarding(name: &[u8]) -> bool {
         || is_any(name, &FORWARDING)
 }
 
+fn is_odd(name: &[u8]) -> bool {
+    name.iter()
+        .any(|&byte| !byte.is_ascii_alphanumeric() && byte != b'-')
+}
+
+/// A quick test of a field's line. Every field passes it that is withheld, names the site or overrides
+/// the method.
+#[inline]
+pub fn is_notable(line: &[u8]) -> bool {
+    match line.first().map(u8::to_ascii_lowercase) {
+        Some(b'x' | b'f' | b't') => true,
+        Some(b'a' | b'c' | b'i') => {
+            line.iter()
+                .find(|&&byte| !byte.is_ascii_alphabetic() && byte != b'-')
+                != Some(&b':')
+        }
+        _ => false,
+    }
+}
+
 impl Sender {
     #[inline]
     pub fn of(config: &Config, fields: &Fields, address: IpAddr) -> Self {
@@ -123,13 +143,9 @@ impl Sender {
     /// forwarding fields only under their proper names, so no other spelling is believed.
     #[inline]
     pub fn withholds(self, name: &[u8]) -> bool {
-        let is_odd = || {
-            name.iter()
-                .any(|&byte| !byte.is_ascii_alphanumeric() && byte != b'-')
-        };
         match is_forwarding(name) {
-            true => self == Self::Client || is_odd(),
-            false => is_any(name, &INTERPRETED) && is_odd(),
+            true => self == Self::Client || is_odd(name),
+            false => is_any(name, &INTERPRETED) && is_odd(name),
         }
     }
 }
@@ -210,4 +226,22 @@ pub fn key_part(fields: &Fields, url: &Url, secure: bool) -> Vec<u8> {
         }
     }
     part
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_test_lets_every_listed_name_through() {
+        for name in FORWARDING.iter().chain(&SITE_NAMING) {
+            assert!(is_notable(format!("{name}: 1").as_bytes()), "{name}");
+        }
+        for name in INTERPRETED {
+            assert!(
+                is_notable(format!("{}: 1", name.replace('-', "_")).as_bytes()),
+                "{name}"
+            );
+        }
+    }
 }

@@ -14,7 +14,7 @@ use crate::config::{Config, Override, Route};
 use crate::http::key::KeyFit;
 use crate::http::lifetime::Lifetimes;
 use crate::http::storing::Overrides;
-use crate::http::{CacheKey, Fields, Request, Url, lookup};
+use crate::http::{CacheKey, Fields, Request, Url, fields, lookup};
 use forwarding::{Hop, Sender};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +55,12 @@ pub fn apply(config: &Config, request: &Request, hop: Hop) -> Routed {
                 .any(|route| edits::replace(&route.request_headers, name))
     };
     let (mut withholds, mut overrides_method, mut may_name_site) = (false, false, false);
-    for (name, _) in fields.iter() {
+    let has_edits = route
+        .iter()
+        .chain(&rivals)
+        .any(|route| !edits::are_empty(&route.request_headers));
+    let needs_a_look = has_edits || fields.any_line(forwarding::is_notable);
+    for (name, _) in fields::split(if needs_a_look { fields.lines() } else { &[] }) {
         withholds |= is_withheld(name);
         overrides_method |= lookup::overrides_method(name) && !is_withheld(name);
         may_name_site |= forwarding::may_name_site(name);

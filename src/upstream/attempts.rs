@@ -1,6 +1,7 @@
 //! Getting one request to a server that answers it: which is tried next, and when that is safe.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Instant;
 
 use bytes::BytesMut;
@@ -29,7 +30,7 @@ pub struct Attempts<'a> {
     failures: usize,
     last_failure: Failure,
     /// Those that took the request and never answered.
-    hung: Vec<HttpPeer>,
+    hung: Vec<Arc<HttpPeer>>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -77,7 +78,7 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    fn next_peer(&self) -> Option<HttpPeer> {
+    fn next_peer(&self) -> Option<Arc<HttpPeer>> {
         match self.servers {
             Servers::Owner(ring, key) => ring.owner(key, &self.excluded),
             Servers::Origin(pool) if self.failures <= pool.retries => {
@@ -97,7 +98,7 @@ impl<'a> Attempts<'a> {
     }
 
     /// A connection to the first server that can be reached, and whether it has been used before.
-    async fn connect(&mut self, age: Age) -> Result<(Stream, HttpPeer, bool), Failure> {
+    async fn connect(&mut self, age: Age) -> Result<(Stream, Arc<HttpPeer>, bool), Failure> {
         if let Some((stream, peer)) = self
             .owner
             .as_ref()

@@ -42,7 +42,7 @@ struct Kept {
     client: IpAddr,
     origin: String,
     stream: Stream,
-    peer: HttpPeer,
+    peer: Arc<HttpPeer>,
     expires: Option<Instant>,
 }
 
@@ -56,7 +56,7 @@ pub struct Owner {
 
 /// Where a connection goes when its exchange is over.
 pub(super) struct Lease {
-    pub peer: HttpPeer,
+    pub peer: Arc<HttpPeer>,
     pub owner: Option<Owner>,
 }
 
@@ -79,7 +79,7 @@ impl Kept {
 }
 
 impl Owner {
-    pub(super) fn take(&self) -> Option<(Stream, HttpPeer)> {
+    pub(super) fn take(&self) -> Option<(Stream, Arc<HttpPeer>)> {
         let mut all = self.connections.kept.lock();
         let index = all
             .iter()

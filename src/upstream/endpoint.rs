@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,7 @@ pub const REST: Duration = Duration::from_secs(2);
 
 pub struct Endpoint {
     pub address: SocketAddr,
-    pub peer: HttpPeer,
+    pub peer: Arc<HttpPeer>,
     created: Instant,
     /// Milliseconds after `created`, or zero if it is not resting.
     resting_until: AtomicU64,
@@ -23,7 +24,7 @@ impl Endpoint {
     pub fn new(address: SocketAddr, peer: HttpPeer) -> Self {
         Self {
             address,
-            peer,
+            peer: Arc::new(peer),
             created: Instant::now(),
             resting_until: AtomicU64::new(0),
             passes_checks: AtomicBool::new(true),

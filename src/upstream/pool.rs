@@ -82,7 +82,7 @@ impl Pool {
         &self,
         preferred: Option<SocketAddr>,
         excluded: &[SocketAddr],
-    ) -> Option<HttpPeer> {
+    ) -> Option<Arc<HttpPeer>> {
         let members = self.members.load();
         let endpoints = members.iter().map(|member| &member.endpoint);
         let mut allowed = endpoints.filter(|endpoint| !excluded.contains(&endpoint.address));

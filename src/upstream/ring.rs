@@ -74,7 +74,7 @@ impl Ring {
 
     /// The first node at or after `key` on the ring that is up and not in `tried`, or `None` if
     /// that is this node.
-    pub fn owner(&self, key: Key, tried: &[SocketAddr]) -> Option<HttpPeer> {
+    pub fn owner(&self, key: Key, tried: &[SocketAddr]) -> Option<Arc<HttpPeer>> {
         let mut points = self.continuum.iter(&key.0.to_le_bytes());
         loop {
             let address = *points.next()?.addr.as_inet()?;

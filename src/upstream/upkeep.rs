@@ -120,7 +120,7 @@ async fn probe(connector: &Connector, pool: &Pool, member: &Member, path: &str) 
     }
     request.insert_header("User-Agent", "rlcache-health")?;
     request.insert_header("Connection", "close")?;
-    let (mut session, _) = connector.get_http_session(&member.endpoint.peer).await?;
+    let (mut session, _) = connector.get_http_session(&*member.endpoint.peer).await?;
     session.write_request_header(Box::new(request)).await?;
     let status = loop {
         let status = session.read_resp_header_parts().await?.status;

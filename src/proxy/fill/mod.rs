@@ -95,16 +95,17 @@ struct Received {
 
 impl Fetch {
     fn new(session: &Session, goal: Goal, purpose: Purpose) -> Self {
-        let is_anonymous = || Credentials::of(session.forwarded()) == Credentials::None;
+        let identity = session.cache_request().identity();
         let is_known_storable = matches!(purpose, Purpose::Refill | Purpose::Background)
-            || matches!(goal, Goal::Object(_, Found::Object(_))) && is_anonymous();
+            || matches!(goal, Goal::Object(_, Found::Object(_)))
+                && identity.credentials == Credentials::None;
         let grace = if is_known_storable {
             LONG_GRACE
         } else {
             SHORT_GRACE
         };
         Self {
-            fill: Fill::new(session.cache_request().identity(), grace),
+            fill: Fill::new(identity.hash, grace),
             session: session.clone(),
             goal,
             purpose,
