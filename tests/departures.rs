@@ -109,31 +109,48 @@ fn an_endless_stream_ends_with_its_last_client() {
     noticed.recv_timeout(PATIENCE).unwrap();
 }
 
-#[test]
-fn a_client_that_only_stops_sending_gets_its_whole_response() {
-    let (head, body) = (Gate::new(), Gate::new());
-    let origin = Origin::fixed(
-        Reply::new(200)
-            .body("0123456789")
-            .after(&head)
-            .pause_at(5, &body),
+/// What a client gets that stops sending at once, from an origin that pauses for 2 s at the gate.
+fn half_closed(reply: impl FnOnce(Reply, &Gate) -> Reply) -> String {
+    let gate = Gate::new();
+    let (stopped, reply) = (
+        Gate::new(),
+        reply(Reply::new(200).body("0123456789"), &gate),
     );
+    let has_stopped = stopped.clone();
+    let origin = Origin::start(move |_| {
+        has_stopped.wait();
+        reply.clone()
+    });
     let proxy = Proxy::start(&origin);
     let mut client = TcpStream::connect(proxy.launch.address).unwrap();
     client
         .write_all(b"GET /a HTTP/1.1\r\nHost: a\r\n\r\n")
         .unwrap();
     client.shutdown(Shutdown::Write).unwrap();
-    for gate in [head, body] {
-        std::thread::sleep(Duration::from_secs(2));
-        gate.open();
-    }
+    stopped.open();
+    std::thread::sleep(Duration::from_secs(2));
+    gate.open();
     let mut response = String::new();
     client.read_to_string(&mut response).unwrap();
-    assert!(
-        response.starts_with("HTTP/1.1 200 OK\r\n") && response.ends_with("\r\n\r\n0123456789"),
-        "{response}"
-    );
+    response
+}
+
+#[test]
+fn a_client_that_only_stops_sending_gets_its_whole_response() {
+    let late_head = half_closed(Reply::after);
+    let late_body = half_closed(|reply, gate| reply.pause_at(5, gate));
+    for response in [late_head, late_body] {
+        assert!(
+            response.starts_with("HTTP/1.1 200 OK\r\n") && response.ends_with("\r\n\r\n0123456789"),
+            "{response}"
+        );
+    }
+}
+
+#[test]
+fn such_a_client_can_tell_a_cut_body() {
+    let response = half_closed(|reply, gate| reply.chunked().pause_at(5, gate).cut_at(5));
+    assert!(!response.trim_end().ends_with("\n0"), "{response}");
 }
 
 #[test]

@@ -45,6 +45,20 @@ fn a_slow_origin_uses_none_of_it_up() {
 }
 
 #[test]
+fn a_slow_body_can_be_joined_for_as_long_as_it_arrives() {
+    let gate = Gate::new();
+    let origin = Origin::fixed(Reply::new(200).body("slow").pause_at(2, &gate));
+    let proxy = Proxy::with_route(&origin, "lifetime = \"100ms\"");
+    let _clients = [(); 2].map(|()| {
+        let mut client = proxy.open("/a");
+        client.read_to(2);
+        std::thread::sleep(Duration::from_millis(200));
+        client
+    });
+    assert_eq!(origin.count(), 1);
+}
+
+#[test]
 fn it_does_not_stretch_an_error() {
     for (fields, most) in [("", 60), ("Cache-Control: max-age=300", 300)] {
         for key in ["lifetime", "default_lifetime"] {

@@ -254,3 +254,19 @@ fn an_offer_to_upgrade_to_tls_or_h2c_is_served_from_the_cache() {
             .assert_hit();
     }
 }
+
+#[test]
+fn an_upload_that_is_accepted_early_still_arrives_whole() {
+    let (read, heard) = std::sync::mpsc::channel();
+    let origin = Origin::raw(move |wire| {
+        wire.head()?;
+        wire.send("HTTP/1.1 202 Accepted\r\nContent-Length: 0\r\n\r\n")?;
+        read.send(wire.take(4).ok()).unwrap();
+        Ok(())
+    });
+    let proxy = Proxy::start(&origin);
+    let mut client = proxy.request("PUT", "/a").lines("Content-Length: 4").open();
+    assert_eq!(client.read_to(0).status, 202);
+    client.wire.send("body").unwrap();
+    assert_eq!(heard.recv_timeout(PATIENCE).unwrap().unwrap(), b"body");
+}

@@ -193,3 +193,31 @@ fn a_websocket_handshake_survives_a_connection_that_closes() {
         101
     );
 }
+
+#[test]
+fn a_server_that_hangs_after_early_hints_passes_the_request_on() {
+    let hung = Origin::raw(|wire| {
+        wire.head()?;
+        wire.send("HTTP/1.1 103 Early Hints\r\n\r\n")?;
+        wire.head().map(drop)
+    });
+    let live = Origin::fixed(Reply::fresh("a"));
+    let proxy = Proxy::with_pool(&[hung.url(), live.url()], "read_timeout = \"500ms\"");
+    proxy.get("/a").assert(200, "a");
+}
+
+#[test]
+fn an_idle_timeout_that_crosses_a_request_is_not_relayed() {
+    let origin = Origin::raw(|wire| {
+        for status in [200, 408] {
+            wire.head()?;
+            wire.send(format!("HTTP/1.1 {status} X\r\nContent-Length: 0\r\n\r\n"))?;
+        }
+        Ok(())
+    });
+    let proxy = Proxy::with_flags(&origin, "--threads 1");
+    assert_eq!(
+        ["/a", "/b"].map(|target| proxy.get(target).status),
+        [200; 2]
+    );
+}

@@ -263,10 +263,12 @@ fn prefetching_stops_when_the_origin_fails() {
     let proxy = browsed(&origin, "concurrency = 1");
     status.store(503, Relaxed);
     let before = prefetches(&origin).len();
-    for page in 0..PAGES {
-        visit(&proxy, &format!("/page/{page}"));
-    }
-    proxy.wait_for_metric(&skipped("unhealthy"), 1);
+    let mut pages = (0..PAGES).cycle();
+    eventually("a prefetch is skipped", || {
+        visit(&proxy, &format!("/page/{}", pages.next().unwrap()));
+        proxy.metric(&skipped("unhealthy")) > 0.0
+    });
+    (0..PAGES).for_each(|page| drop(visit(&proxy, &format!("/page/{page}"))));
     assert!(prefetches(&origin).len() - before < PAGES / 2);
 }
 

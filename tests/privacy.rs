@@ -112,6 +112,8 @@ fn an_operators_lifetime_does_not_share_what_the_origin_marks_as_personal() {
         ("", "Authorization: Bearer alice"),
         ("Cache-Control: max-age=0", ALICE),
         ("Pragma: no-cache", ALICE),
+        ("Cache-Control: no-store, must-understand", ALICE),
+        ("Cache-Control: max-age=600, s-maxage=0", ALICE),
         ("Cache-Control: private; max-age=600", ALICE),
         ("Set-Cookie: a=b", ALICE),
     ] {
@@ -313,6 +315,8 @@ fn a_bypass_rule_holds_under_every_reading_of_the_path() {
         "/my/./account/",
         "/index.php/my/account/",
         "//static/x",
+        "//host/my/account/",
+        "/\\host/my/account/",
     ] {
         proxy.get_as(target, ALICE);
         assert_eq!(proxy.get(target).text(), "page of nobody", "{target}");
@@ -353,4 +357,17 @@ fn a_bypass_cookie_or_header_holds_under_every_spelling() {
             "{field}"
         );
     }
+}
+
+#[test]
+fn a_bypass_rule_holds_for_the_path_that_a_forwarding_field_names() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let toml =
+        "trusted_proxies = [\"127.0.0.0/8\"]\nroutes = [{ path = \"/account/\", bypass = true }]";
+    let proxy = Proxy::with_config(&origin, toml);
+    let response = proxy.get_as("/", "X-Original-URL: /account/");
+    assert!(
+        response.cache_status().contains("fwd=bypass"),
+        "{response:?}"
+    );
 }

@@ -50,7 +50,7 @@ enum Word {
     Public,
 }
 
-const CONTROLS: [(&str, Word); 16] = [
+const CONTROLS: [(&str, Word); 17] = [
     ("", Word::Nothing),
     ("", Word::Nothing),
     ("private, max-age=60", Word::Forbidden),
@@ -59,6 +59,7 @@ const CONTROLS: [(&str, Word); 16] = [
     ("public, max-age=60, no_store", Word::Forbidden),
     ("max-age=0", Word::NoLifetime),
     ("no-cache", Word::NoLifetime),
+    ("max-age=60, s-maxage=0", Word::NoLifetime),
     (
         "max-age=0, stale-while-revalidate=60, stale-if-error=60",
         Word::NoLifetime,

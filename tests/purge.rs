@@ -198,6 +198,9 @@ fn a_purge_finds_a_url_however_it_is_escaped_or_typed() {
         (HOST, "/caf%E9", "url=https://site.test./caf%E9"),
         (HOST, "/s?q=a+b", "url=/x/../s?q=a%20b"),
         (HOST, "/%D0%B2/a", "prefix=site.test/%25d0%25b2/"),
+        (HOST, "/d/x", "prefix=http://site.test/q/../d/"),
+        (HOST, "/e/f", "url=http://site.test//e/f"),
+        (HOST, "/g", "url=//site.test/g"),
         ("xn--bcher-kva.test", "/", "url=http://b%C3%BCcher.test"),
     ] {
         proxy.get_with(requested, "Host", host);
@@ -212,4 +215,8 @@ fn a_bare_path_is_purged_under_the_key_rules_of_every_host() {
     let proxy = Proxy::with_route(&origin, "host = \"site.test\"\nkey.query_drop = [\"t\"]");
     proxy.get("/a?t=1");
     assert_eq!(proxy.purge("url=/a?t=2").json()["purged"], 1);
+    for target in ["/b?t=1", "/bc"] {
+        proxy.get(target);
+    }
+    assert_eq!(proxy.purge("prefix=/b?t=1").json()["purged"], 1);
 }

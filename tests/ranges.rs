@@ -261,3 +261,18 @@ fn a_part_that_cannot_be_stored_alone_has_the_whole_fetched() {
         .assert(200, pattern(1, 0..3 * MIB))
         .assert_hit();
 }
+
+#[test]
+fn an_open_range_of_a_body_that_does_not_end_gets_all_of_it() {
+    let origin = Origin::fixed(
+        Reply::fresh("part1part2")
+            .chunked()
+            .pause_at(5, &Gate::new()),
+    );
+    let proxy = Proxy::start(&origin);
+    let mut client = proxy
+        .request("GET", "/a")
+        .header("Range", "bytes=2-")
+        .open();
+    assert_eq!(client.read_to(5).status, 200);
+}

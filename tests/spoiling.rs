@@ -45,10 +45,12 @@ fn no_spelling_slips_a_header_or_cookie_past_a_rule() {
 }
 
 #[test]
-fn a_quote_cannot_hide_a_keyed_cookie() {
+fn odd_syntax_cannot_hide_a_keyed_cookie() {
     let origin = mirror();
     let proxy = Proxy::with_route(&origin, "key.cookies = [\"lang\"]");
     proxy.get_as("/a", "Cookie: a=\"evil; lang=fr; b=\"");
+    proxy.get_as("/a", "Cookie: a=evil\nCookie: lang=fr");
+    proxy.get_as("/a", "Cookie: lang =fr");
     proxy.get_as("/a", "Cookie: lang=fr").assert_miss();
     proxy
         .get_as("/a", "Cookie: json={\"a\":1}; lang=fr")
@@ -69,6 +71,9 @@ fn no_spelling_slips_a_parameter_past_a_rule() {
         "#evil",
     ];
     assert_unspoiled(&keeping, &queries.map(|query| (query, "")));
+
+    keeping.get(&format!("/item?{}item_id=5", "a&".repeat(1000)));
+    keeping.get("/item?item_id=5").assert_miss();
 
     let dropping = Proxy::with_route(&origin, "key.query_drop = [\"utm\"]");
     assert_unspoiled(&dropping, &[("?utm=1;id=evil", "")]);
@@ -93,8 +98,9 @@ fn believed_forwarding_fields_are_part_of_the_key() {
     ];
     assert_unspoiled(&proxy, &fields.map(|field| ("", field)));
     // What a load balancer says of every request splits nothing.
-    let usual = "X-Forwarded-For: 192.0.2.1\nX-Real-IP: 192.0.2.1\nX-Forwarded-Port: 80\nForwarded: for=192.0.2.1;proto=http;host=\"site.test\"";
+    let usual = "X-Forwarded-For: 192.0.2.1\nX-Real-IP: 192.0.2.1\nX-Forwarded-Port: 80\nX-Forwarded-Client-Port: 50000\nForwarded: for=192.0.2.1;proto=http;host=\"site.test\"";
     proxy.get_as("/0", usual).assert_hit();
+    proxy.get_as("/0", "X-Forwarded-Scheme: HTTP").assert_miss();
 }
 
 #[test]
@@ -154,4 +160,66 @@ fn a_request_without_a_host_invalidates_only_its_own_kind() {
     proxy.send_raw("POST /a HTTP/1.0\r\nContent-Length: 0\r\n\r\n");
     proxy.get("/a").assert_hit();
     proxy.send_raw("GET /a HTTP/1.0\r\n\r\n").assert_miss();
+}
+
+#[test]
+fn a_reload_with_odd_fields_leaves_the_stored_page() {
+    let origin = Origin::start(|request| match request {
+        _ if request
+            .header("range")
+            .or(request.header("x-odd"))
+            .is_some() =>
+        {
+            Reply::fresh("bad").status(400)
+        }
+        _ if request.header("x-new-visitor").is_some() => {
+            Reply::fresh("own").header("Set-Cookie", "a=b")
+        }
+        _ => Reply::fresh(request.header("host").unwrap()),
+    });
+    let proxy = Proxy::start(&origin);
+    proxy.get_as("/a", "Range: bytes=x").assert(400, "bad");
+    proxy.get("/a").assert(200, HOST);
+    let reload = proxy.request("GET", "/a").lines("Cache-Control: no-cache");
+    for odd in [
+        reload.clone().lines("X-Odd: 1"),
+        reload.clone().lines("X-New-Visitor: 1"),
+        reload.header("Host", "SITE.test:80").lines("Signature: x"),
+    ] {
+        assert_ne!(odd.send().text(), HOST);
+        proxy.get("/a").assert(200, HOST).assert_hit();
+    }
+}
+
+#[test]
+fn made_up_keys_do_not_crowd_the_plain_url_out() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let proxy = Proxy::start(&origin);
+    let mut wire = proxy.connect();
+    proxy.get("/a");
+    for number in 0..1100 {
+        proxy
+            .request("GET", "/a")
+            .header("X-Host", number)
+            .send_on(&mut wire)
+            .unwrap();
+    }
+    proxy.get("/a").assert_hit();
+}
+
+#[test]
+fn a_resumed_download_does_not_strip_the_stored_head() {
+    let origin = Origin::start(|request| {
+        let file = Reply::patterned(1, 3 * MIB).served_to(request);
+        if request.header("if-range").is_some() {
+            file
+        } else {
+            file.header("Content-Type", "video/mp4")
+        }
+    });
+    let proxy = Proxy::start(&origin);
+    proxy
+        .get_as("/a", "Range: bytes=1000-\nIf-Range: \"v1\"")
+        .assert_range(1, 1000..3 * MIB, 3 * MIB);
+    assert_eq!(proxy.get("/a").header("content-type"), Some("video/mp4"));
 }

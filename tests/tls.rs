@@ -339,6 +339,23 @@ fn an_http2_client_that_leaves_releases_the_origin() {
 }
 
 #[test]
+fn an_http2_upload_that_is_refused_early_gets_its_answer() {
+    let origin = Origin::raw(|wire| {
+        wire.head()?;
+        wire.send("HTTP/1.1 413 Too Large\r\nContent-Length: 7\r\n\r\ntoo big")?;
+        wire.rest(&mut Framing::UntilClose, &mut Vec::new())
+            .map(drop)
+    });
+    let site = Site::start(&origin, &[HOST]);
+    let file = site.proxy.path("upload");
+    std::fs::write(&file, pattern(1, 0..20 * MIB)).unwrap();
+    assert_eq!(
+        site.curl_h2(&["-T", file.to_str().unwrap()], "/a"),
+        b"too big"
+    );
+}
+
+#[test]
 fn one_http2_upload_cannot_take_the_connections_whole_window() {
     let site = Site::start(&Origin::fixed(Reply::fresh("x")), &[HOST]);
     let mut connector = SslConnector::builder(SslMethod::tls()).unwrap();

@@ -14,15 +14,19 @@ fn a_signed_request_is_never_reworded() {
     proxy.get("/stale");
     proxy.get_range("/sliced", "0-9");
     let signed = "Authorization: AWS4-HMAC-SHA256 x";
-    for (target, credentials) in [
+    let cases = [
         ("/new", signed),
         ("/stale", signed),
         ("/sliced", signed),
         ("/url?X-Amz-SignedHeaders=host%3Brange", ""),
-    ] {
+    ];
+    for ((target, credentials), host) in cases
+        .into_iter()
+        .flat_map(|case| [(case, "Site.test:80"), (case, HOST)])
+    {
         let call = proxy
             .request("GET", target)
-            .header("Host", "Site.test:80")
+            .header("Host", host)
             .lines(credentials);
         let response = call
             .lines("Range: bytes=2000000-2000009\nAccept-Encoding: identity")
@@ -34,7 +38,7 @@ fn a_signed_request_is_never_reworded() {
         assert_eq!(
             fields,
             [
-                Some("Site.test:80"),
+                Some(host),
                 Some("bytes=2000000-2000009"),
                 Some("identity"),
                 None
@@ -136,4 +140,45 @@ fn other_credentials_join_a_fill_once_it_is_known_to_be_shared() {
         client.finish().assert(200, "0123456789");
     }
     assert_eq!(origin.count(), 1);
+}
+
+#[test]
+fn a_widened_range_never_costs_the_client_its_own_answer() {
+    const MOST: usize = 512 * KIB;
+    let file = || Reply::patterned(1, 2 * MIB).cache_control("no-store");
+    let origin = Origin::start(move |request| {
+        let (mut capped, asked) = (request.clone(), request.range(2 * MIB).unwrap());
+        capped.head.set(
+            "Range",
+            format!(
+                "bytes={}-{}",
+                asked.start,
+                asked.end.min(asked.start + MOST) - 1
+            ),
+        );
+        match request.target.as_str() {
+            "/refuses" if asked.len() > MOST => Reply::new(400),
+            _ => file().served_to(&capped),
+        }
+    });
+    let proxy = Proxy::start(&origin);
+    for target in ["/caps", "/refuses"] {
+        proxy
+            .get_range(target, "500000-599999")
+            .assert_range(1, 500_000..600_000, 2 * MIB);
+    }
+}
+
+#[test]
+fn a_route_that_a_path_only_resembles_takes_no_credentials_away() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    let proxy = Proxy::with_route(
+        &origin,
+        "path = \"/media/\"\nrequest_headers.remove = [\"Cookie\", \"X-Role\"]",
+    );
+    proxy.get_as("/Media/edit", "Cookie: a=b\nX-Role: admin");
+    assert_eq!(
+        ["cookie", "x-role"].map(|name| origin.last().header(name).is_some()),
+        [true, false]
+    );
 }

@@ -95,9 +95,10 @@ fn a_response_without_vary_does_not_stand_for_requests_that_get_one() {
         Some(site) => Reply::fresh(site).header("Vary", "Origin"),
         None => Reply::fresh("plain"),
     });
-    let proxy = Proxy::start(&origin);
+    let proxy = Proxy::with_flags(&origin, "--disk-dir disk --disk-size 16MiB");
     proxy.get_with("/a", "Origin", "a.test");
     proxy.get("/a").assert(200, "plain");
+    proxy.wait_for_metric("rlcache_disk_writes_total{result=\"written\"}", 2);
     proxy
         .get_with("/a", "Origin", "a.test")
         .assert(200, "a.test")

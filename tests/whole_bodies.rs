@@ -10,7 +10,7 @@ fn file() -> Reply {
 
 /// A proxy that has the first slice of `/a`, and needs the others.
 fn primed(origin: &Origin) -> Proxy {
-    let proxy = Proxy::start(origin);
+    let proxy = Proxy::with_pool(&[origin.url()], "read_timeout = \"3s\"");
     proxy.get_range("/a", "0-9").assert_range(1, 0..10, SIZE);
     proxy
 }
@@ -59,8 +59,10 @@ fn one_versions_slices_stay_with_one_server() {
 
 #[test]
 fn a_slice_that_meets_a_passing_fault_is_asked_for_again() {
-    let faults: [fn(&Request) -> Reply; 7] = [
+    let faults: [fn(&Request) -> Reply; 9] = [
         |_| Reply::new(503),
+        |_| Reply::new(200).body("down for maintenance"),
+        |_| Reply::new(200).after(&Gate::new()),
         |_| Reply::new(429),
         |_| Reply::raw(""),
         |_| Reply::new(302).header("Location", "/elsewhere"),
@@ -84,7 +86,21 @@ fn a_slice_that_meets_a_passing_fault_is_asked_for_again() {
 
 #[test]
 fn a_slice_that_is_never_right_is_had_another_way() {
-    let faults: [fn(&Request) -> Reply; 6] = [
+    let faults: [fn(&Request) -> Reply; 9] = [
+        |request| file().served_to(request).status(200),
+        |request| {
+            file()
+                .served_to(request)
+                .status(200)
+                .without("Content-Range")
+        },
+        |request| {
+            file()
+                .served_to(request)
+                .status(200)
+                .without("Content-Range")
+                .chunked()
+        },
         |_| Reply::new(302).header("Location", "/elsewhere"),
         |_| Reply::new(416),
         |request| file().served_to(&asking(request, "0-999")),
@@ -158,4 +174,41 @@ fn a_body_that_breaks_off_is_taken_up_by_a_range_of_the_same_version() {
         assert_eq!(origin.last().range(SIZE), Some(MIB + 5..SIZE));
         proxy.get("/a").assert(200, pattern(later_seed, 0..SIZE));
     }
+}
+
+#[test]
+fn a_part_with_status_200_is_not_taken_for_the_object() {
+    let origin = Origin::start(|request| file().served_to(request).status(200));
+    let proxy = Proxy::start(&origin);
+    assert_eq!(
+        proxy.get_range("/a", "2097162-2097171").body,
+        pattern(1, 2_097_162..2_097_172)
+    );
+    proxy.get("/a").assert(200, pattern(1, 0..SIZE));
+}
+
+#[test]
+fn slices_of_an_uncompressed_version_are_asked_for_uncompressed() {
+    // As nginx does with `gzip on`.
+    let origin = Origin::start(|request| match request.header("accept-encoding") {
+        Some("gzip") => Reply::fresh("squeezed").header("Content-Encoding", "gzip"),
+        _ => file().served_to(request),
+    });
+    primed(&origin)
+        .get_as("/a", "Accept-Encoding: gzip")
+        .assert(200, pattern(1, 0..SIZE));
+}
+
+#[test]
+fn a_range_does_not_carry_the_whole_objects_checksum() {
+    let origin = Origin::fixed(file().header("x-amz-checksum-crc32", "AAAAAA=="));
+    let proxy = Proxy::start(&origin);
+    assert!(proxy.get("/a").header("x-amz-checksum-crc32").is_some());
+    assert_eq!(
+        proxy
+            .get_range("/a", "5-9")
+            .assert_hit()
+            .header("x-amz-checksum-crc32"),
+        None
+    );
 }

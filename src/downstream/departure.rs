@@ -61,6 +61,10 @@ impl Watch {
         }
     }
 
+    pub fn has_probed(&self) -> bool {
+        self.state == State::Probed
+    }
+
     /// Any write after the FIN is a probe.
     #[inline]
     pub fn wrote(&mut self) {

@@ -11,10 +11,10 @@ use pingora::protocols::Stream;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-use super::Service;
 use super::body::{Source, Upload, UploadKind};
 use super::departure::Watch;
 use super::reply::{Reply, Sink};
+use super::{LINGER, Service};
 use crate::http::Request;
 use crate::http::fields::among;
 use crate::wire::{self, Framing, Incoming, Malformed};
@@ -22,9 +22,6 @@ use crate::wire::{self, Framing, Incoming, Malformed};
 const BUFFER: usize = 1024;
 /// An idle connection outlasts its timeout by one of this many parts of it, at most.
 const IDLE_TICKS: u32 = 16;
-/// How long a closing connection swallows what the client is still sending. Closing on unread bytes
-/// would reset it, and the client might lose the response.
-const LINGER: Duration = Duration::from_secs(2);
 
 enum Ending {
     KeepAlive,

@@ -12,10 +12,10 @@ use pingora::protocols::Stream;
 use pingora::server::ShutdownWatch;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Service;
 use super::body::{Source, Upload, UploadKind};
 use super::cork::Cork;
 use super::reply::{Reply, Sink};
+use super::{LINGER, Service};
 use crate::config::Limits;
 use crate::http::fields::{number, push};
 use crate::http::{Fields, Request, Url};
@@ -117,13 +117,24 @@ async fn exchange(
                 source: Source::Http2(body, limits.read_timeout),
                 kind: UploadKind::Body(framing),
             });
-            service.serve(request, upload.as_mut(), &mut reply).await
+            let result = service.serve(request, upload.as_mut(), &mut reply).await;
+            if let (Ok(()), Some(upload)) = (&result, &mut upload) {
+                Box::pin(linger(upload)).await;
+            }
+            result
         }
         Err(fault) => Box::pin(service.refuse(fault, &mut reply)).await,
     };
     if result.is_err() {
         Box::pin(reply.abandon()).await;
     }
+}
+
+/// Swallows the rest of an upload that was answered early. The reset that would end it is legal, but curl
+/// then drops the response.
+async fn linger(upload: &mut Upload<'_>) {
+    let swallow = async { while let Ok(Some(_)) = upload.chunk().await {} };
+    timeout(LINGER, swallow).await.ok();
 }
 
 /// The request as HTTP/1 would have it (RFC 9113 §8.2.3 and §8.3.1).

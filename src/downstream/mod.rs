@@ -9,6 +9,7 @@ mod http2;
 mod reply;
 
 use std::io;
+use std::time::Duration;
 
 use pingora::protocols::{ALPN, Stream};
 use pingora::server::ShutdownWatch;
@@ -18,6 +19,10 @@ use crate::http::Request;
 use crate::wire::Malformed;
 pub use body::{Upload, UploadKind};
 pub use reply::{Record, Reply};
+
+/// How long a closing connection or stream swallows what the client is still sending. Closing on unread bytes
+/// would reset it, and the client might lose the response.
+const LINGER: Duration = Duration::from_secs(2);
 
 /// What answers the requests of one connection.
 pub trait Service: Clone + Send + Sync + 'static {

@@ -370,6 +370,10 @@ impl<'a> Reply<'a> {
     pub(super) async fn abandon(&mut self) {
         match &mut self.sink {
             Sink::Http2(respond, _) => respond.send_reset(h2::Reason::INTERNAL_ERROR),
+            // A probe's zero must not be left to pass for the last chunk.
+            Sink::Http1 { watch, .. } if self.body == Body::Chunked && watch.has_probed() => {
+                drop(self.write(b"1\r\n").await)
+            }
             // A head that is still here tells the client more than silence does.
             Sink::Http1 { .. } if self.record.sent == 0 => drop(self.write(&[]).await),
             Sink::Http1 { .. } => {}
@@ -391,6 +395,11 @@ impl<'a> Reply<'a> {
         let Sink::Http1 { out, watch, .. } = &mut self.sink else {
             return Ok(());
         };
+        // These bodies have no room for a probe, so their head is the last one that can be made.
+        if !self.pending.is_empty() && matches!(self.body, Body::Remaining(1..) | Body::UntilClose)
+        {
+            watch.look();
+        }
         watch.wrote();
         let mut pending = std::mem::take(&mut self.pending);
         let room = COALESCE.saturating_sub(pending.len());

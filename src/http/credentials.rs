@@ -8,7 +8,11 @@ use super::{Fields, Url};
 
 /// A field or parameter with one of these words in its name is taken to identify the client, as
 /// `X-Api-Key`, `X-Auth-Token` and `X-Forwarded-User` do.
-const SECRET_WORDS: [&str; 17] = [
+const SECRET_WORDS: [&str; 21] = [
+    "accesstoken",
+    "authtoken",
+    "sessionid",
+    "userid",
     "apikey",
     "auth",
     "authentication",

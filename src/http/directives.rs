@@ -60,20 +60,19 @@ impl Directives {
 
     pub fn of_response(fields: &Fields) -> Self {
         let mut directives = Self::targeted(fields).unwrap_or_else(|| Self::listed(fields));
-        let targeted = directives.targeted;
+        let own = if directives.targeted {
+            "cdn-cache-control"
+        } else {
+            "cache-control"
+        };
+        // RFC 9213 sets `Cache-Control` aside for any targeted field. Here it takes one that permits sharing.
+        let is_set_aside = directives.targeted && directives.address_shared_caches();
         let may_be_either = |name: &[u8]| matches!(name, [b'c' | b'C', .., b'l' | b'L']);
         for (name, line) in fields.iter().filter(|(name, _)| may_be_either(name)) {
             let is = |wanted: &str| letters(name).eq(wanted.bytes());
             // The field in force has been read as it is meant to be. The others have not been read.
-            let in_force = among(
-                name,
-                &[if targeted {
-                    "cdn-cache-control"
-                } else {
-                    "cache-control"
-                }],
-            );
-            if is("cdncachecontrol") || is("cachecontrol") && !targeted {
+            let in_force = among(name, &[own]);
+            if is("cdncachecontrol") || is("cachecontrol") && !is_set_aside {
                 members(line)
                     .filter(|member| !(in_force && is_plain(member)))
                     .for_each(|member| directives.suspect(member));
@@ -86,12 +85,12 @@ impl Directives {
     ///
     /// RFC 9111 §3.5 counts `must-revalidate` too, but origins put that on personal pages.
     pub fn are_public(&self) -> bool {
-        self.public || self.s_maxage.is_some()
+        self.public || self.s_maxage > Some(0)
     }
 
-    /// Whether the origin had shared caches in mind, and not only browsers.
+    /// Whether the origin had shared caches in mind, and not only browsers, as it gave its permission.
     pub fn address_shared_caches(&self) -> bool {
-        self.are_public() || self.targeted
+        self.are_public() || self.targeted && self.s_maxage.or(self.max_age) > Some(0)
     }
 
     pub fn grant_stale(&self) -> bool {

@@ -38,6 +38,9 @@ pub enum Meaning {
     Whole,
     /// A 206 whose label can be trusted, of an object of this length.
     Part(Range<u64>, u64),
+    /// The same in answer to `If-Range`, which lets it leave out the fields that describe the object
+    /// (RFC 9110 §15.3.7).
+    BarePart(Range<u64>, u64),
     /// A 304 for the stored response, which has these fields from now on.
     Confirmed(Fields),
     /// It answers the client's own conditions or range, and is of no use to others.
@@ -128,7 +131,15 @@ impl Ask {
     ) -> Meaning {
         let replaced = self.replaced_range(request);
         let label = fields.get("content-range");
-        match (status, self) {
+        let is_bare = request.forwarded.has("if-range")
+            && !matches!(
+                self,
+                Self::Reworded {
+                    conditions: Conditions::None,
+                    ..
+                }
+            );
+        match (status_by_label(status, fields), self) {
             (
                 304,
                 Self::Reworded {
@@ -148,7 +159,13 @@ impl Ask {
                 Some(ContentRange {
                     part,
                     length: Some(length),
-                }) => Meaning::Part(part, length),
+                }) => {
+                    if is_bare {
+                        Meaning::BarePart(part, length)
+                    } else {
+                        Meaning::Part(part, length)
+                    }
+                }
                 _ if replaced.is_none_or(|own| is_exactly(own, label)) => Meaning::ClientsOwn,
                 _ => Meaning::AskAgain(Self::Verbatim),
             },
@@ -158,12 +175,14 @@ impl Ask {
                 (Some(_), _) => Meaning::AskAgain(Self::Verbatim),
                 (None, _) => Meaning::ClientsOwn,
             },
+            // Some limit the size of a range.
+            (400 | 413, _) if replaced.is_some() => Meaning::AskAgain(Self::Verbatim),
             (206 | 304, _) => Meaning::ClientsOwn,
             _ => Meaning::Whole,
         }
     }
 
-    /// `None` if the part lacks the first byte that the client wants.
+    /// `None` if the part lacks bytes that the client's own request would have got.
     pub fn trim(&self, request: &CacheRequest, sent: &Range<u64>, length: u64) -> Option<Trim> {
         let Some(wanted) = self.replaced_range(request).map(|own| own.within(length)) else {
             return Some(Trim::None);
@@ -172,7 +191,10 @@ impl Ask {
             return Some(Trim::Unsatisfiable(length));
         }
         let part = wanted.start..wanted.end.min(sent.end);
-        sent.contains(&wanted.start).then(|| match part == *sent {
+        // An origin that limits the size of a part would have stopped the client's own no later.
+        let is_enough =
+            sent.start == wanted.start || sent.start < wanted.start && wanted.end <= sent.end;
+        is_enough.then(|| match part == *sent {
             true => Trim::None,
             false => Trim::To {
                 part: ContentRange::new(&part, length),
@@ -213,6 +235,18 @@ fn is_exactly(wanted: Spec, label: Option<&[u8]>) -> bool {
     label
         .and_then(ContentRange::parse)
         .is_some_and(|label| wanted.within(label.length.unwrap_or(u64::MAX)) == label.part)
+}
+
+/// Some servers send a part with status 200.
+pub fn status_by_label(status: u16, fields: &Fields) -> u16 {
+    match fields.get("content-range").and_then(ContentRange::parse) {
+        Some(label)
+            if status == 200 && (label.part.start > 0 || Some(label.part.end) != label.length) =>
+        {
+            206
+        }
+        _ => status,
+    }
 }
 
 /// The label of a 206, unless its body may be something else. Some servers compress a part after they

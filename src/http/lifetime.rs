@@ -82,7 +82,8 @@ impl Arrival<'_> {
                     .is_some_and(|start| start.eq_ignore_ascii_case(live.as_bytes()))
             })
         });
-        if is_live {
+        // `no-store` gets this far only beside `must-understand`.
+        if is_live || directives.no_store {
             return stated;
         }
 
@@ -98,12 +99,14 @@ impl Arrival<'_> {
             Lifetimes::default()
         };
         let most = if self.status >= 400 {
-            MAX_FOR_ERROR
+            MAX_FOR_ERROR.min(ceiling)
         } else {
             Duration::MAX
         };
         match (operator.forced, stated) {
-            (Some(forced), Some(stated)) if self.status >= 400 && stated.duration <= forced => {
+            (Some(forced), Some(stated))
+                if self.status >= 400 && self.left_of(stated) <= forced =>
+            {
                 Some(stated)
             }
             (Some(forced), Some(_)) => Some(Source::Operator.says(forced)),
@@ -132,6 +135,13 @@ impl Arrival<'_> {
         let stated = self.fields.list("age").next().and_then(directives::seconds);
         let delay = self.received.0.saturating_sub(self.requested.0) as i64;
         received - apparent.max(i64::from(stated.unwrap_or(0)) * SECOND + delay)
+    }
+
+    fn left_of(&self, lifetime: Lifetime) -> Duration {
+        let age = self.received.0 as i64 - self.birth(lifetime);
+        lifetime
+            .duration
+            .saturating_sub(Duration::from_micros(age as u64))
     }
 
     fn date(&self) -> u64 {

@@ -71,6 +71,13 @@ pub fn decide(
     now: Time,
 ) -> Action {
     let (asked, signing) = (&request.directives, request.signing());
+    // The signature may cover `Host` as it is written, and the key has it otherwise.
+    if signing == Signing::Signed
+        && request.client.written_host().is_some()
+        && !asked.only_if_cached
+    {
+        return Action::Pass;
+    }
     let stored = match stored.map(|stored| (stored.head, stored.reuse(request, now))) {
         Some((_, Reuse::Fresh)) => return Action::Hit,
         Some((_, Reuse::Stale)) if asked.only_if_cached => return Action::Hit,

@@ -4,19 +4,27 @@ use std::ops::Range;
 
 use super::Fields;
 use super::conditional::strong_validator;
-use super::fetch::trusted_part;
+use super::fetch::{status_by_label, trusted_part};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Part {
     /// Its body is these bytes of that version, and has the one that was wanted.
     Usable(Range<u64>),
     OtherVersion,
+    /// A 200 with no validator, such as a maintenance page.
+    Unidentified,
     /// It may be of that version, but does not say so, or is the wrong part.
     Mislabelled,
     /// The server is in trouble, which may pass.
     Unavailable,
     /// A redirect, or an error that blames the request.
     Refused,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Asked {
+    Range,
+    Whole,
 }
 
 /// A version of an object, by its stored fields and its length.
@@ -27,8 +35,16 @@ pub struct Version<'a> {
 }
 
 impl Version<'_> {
-    /// For the answer to a request for the bytes from `offset` on.
-    pub fn part(self, offset: u64, status: u16, fields: &Fields, framed: Option<u64>) -> Part {
+    /// For the answer to a request for the bytes from `offset` on, which `asked` for a range or for all.
+    pub fn part(
+        self,
+        offset: u64,
+        asked: Asked,
+        status: u16,
+        fields: &Fields,
+        framed: Option<u64>,
+    ) -> Part {
+        let status = status_by_label(status, fields);
         let (bytes, length) = match status {
             200 => (0..self.length, framed),
             206 => match trusted_part(fields, framed) {
@@ -40,18 +56,21 @@ impl Version<'_> {
             _ => return Part::Refused,
         };
         let is_same_coding = fields.get("content-encoding") == self.fields.get("content-encoding");
-        match strong_validator(fields) {
-            None if status == 206 => Part::Mislabelled,
-            validator if validator.is_none() || validator != strong_validator(self.fields) => {
-                Part::OtherVersion
+        let is_same_length = length.is_none_or(|length| length == self.length);
+        match (strong_validator(fields), status) {
+            (None, 206) => Part::Mislabelled,
+            (None, _) => Part::Unidentified,
+            (validator, _) if validator != strong_validator(self.fields) => Part::OtherVersion,
+            (_, 200) if asked == Asked::Whole && !is_same_length => Part::OtherVersion,
+            // Only its length shows that a 200 is not just the range.
+            (_, 200) if asked == Asked::Range && length.is_none() => Part::Mislabelled,
+            _ if is_same_coding
+                && is_same_length
+                && bytes.contains(&offset)
+                && bytes.end <= self.length =>
+            {
+                Part::Usable(bytes)
             }
-            _ if !is_same_coding => Part::Mislabelled,
-            // Some servers give the part's own length as the object's.
-            _ if length.is_some_and(|length| length != self.length) => match status {
-                206 => Part::Mislabelled,
-                _ => Part::OtherVersion,
-            },
-            _ if bytes.contains(&offset) && bytes.end <= self.length => Part::Usable(bytes),
             _ => Part::Mislabelled,
         }
     }

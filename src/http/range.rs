@@ -8,7 +8,17 @@ use super::fields::{among, members, number, pair};
 /// No real object is this large, and sums of smaller offsets cannot overflow.
 const MAX_OFFSET: u64 = 1 << 62;
 /// These describe the bytes of one message, so they are wrong for any other part of the object.
-pub const OF_THE_PART: [&str; 3] = ["content-range", "content-md5", "content-digest"];
+pub const OF_THE_PART: [&str; 9] = [
+    "content-range",
+    "content-md5",
+    "content-digest",
+    "x-amz-checksum-crc32",
+    "x-amz-checksum-crc32c",
+    "x-amz-checksum-crc64nvme",
+    "x-amz-checksum-sha1",
+    "x-amz-checksum-sha256",
+    "x-amz-checksum-type",
+];
 
 #[derive(Debug, PartialEq)]
 pub enum Ranges {

@@ -17,6 +17,17 @@ pub struct Request {
     pub fields: Fields,
 }
 
+impl Request {
+    /// `Host` as the client wrote it, if that differs from the URL's in case or by a default port.
+    pub fn written_host(&self) -> Option<&[u8]> {
+        let host = self.url.host().as_bytes();
+        let written = self.fields.get("host").filter(|&written| written != host)?;
+        let (name, port) = written.split_at_checked(host.len())?;
+        (name.eq_ignore_ascii_case(host) && matches!(port, b"" | b":80" | b":443"))
+            .then_some(written)
+    }
+}
+
 /// A request after the operator's rules.
 pub struct CacheRequest<'a> {
     pub client: &'a Request,

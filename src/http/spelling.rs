@@ -54,10 +54,11 @@ pub fn unescaped(text: &[u8]) -> Cow<'_, [u8]> {
     Cow::Owned(out)
 }
 
-/// A path with `.` and `..` resolved (RFC 3986 §5.2.4), from the segments after its first `/`.
-fn resolve_dots<'a>(segments: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+/// A path with `//`, `.` and `..` resolved (RFC 3986 §5.2.4).
+fn resolve(mut path: Vec<u8>) -> Vec<u8> {
+    path.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
     let (mut kept, mut is_folder) = (Vec::new(), false);
-    for segment in segments {
+    for segment in path.split(|&byte| byte == b'/').skip(1) {
         is_folder = matches!(segment, b"." | b"..");
         match segment {
             b"." => {}
@@ -74,17 +75,12 @@ pub fn normal_path(path: &str) -> Cow<'_, str> {
     if !path.contains('%') && !path.contains("/.") && !path.contains("//") {
         return Cow::Borrowed(path);
     }
-    let mut decoded: Vec<u8> = percent_encoding::percent_decode_str(path).collect();
-    decoded.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
-    let resolved = resolve_dots(decoded.split(|&byte| byte == b'/').skip(1));
+    let resolved = resolve(percent_encoding::percent_decode_str(path).collect());
     Cow::Owned(String::from_utf8_lossy(&resolved).into_owned())
 }
 
-/// One form for all the ways to escape or type the start of `host/path?query`.
-///
-/// It serves to purge, where finding too much costs only a miss. It must not serve as a key, since an
-/// origin may answer each spelling differently.
-pub fn canonical_prefix(url: &[u8]) -> Vec<u8> {
+/// `host/path?query` with its host plain and nothing escaped.
+fn decoded_url(url: &[u8]) -> Vec<u8> {
     let (host, target) = split_host(url);
     let (name, port) = match host.iter().rposition(|&byte| byte == b':') {
         Some(colon) if !host.ends_with(b"]") => host.split_at(colon),
@@ -106,7 +102,10 @@ pub fn canonical_prefix(url: &[u8]) -> Vec<u8> {
     out
 }
 
-/// The same for a whole URL, which also loses its dot segments and an empty query.
+/// One form for all the ways to escape or type a URL.
+///
+/// It serves to purge, where finding too much costs only a miss. It must not serve as a key, since an
+/// origin may answer each spelling differently.
 #[inline]
 pub fn canonical_url(url: &[u8]) -> Cow<'_, [u8]> {
     let (host, target) = split_host(url);
@@ -115,19 +114,36 @@ pub fn canonical_url(url: &[u8]) -> Cow<'_, [u8]> {
         || host.ends_with(b":443")
         || host.windows(2).any(|pair| pair == b".:");
     // Without an early exit, the compiler tests many bytes at once.
-    let has_dot_segment = target
+    let has_odd_segment = target
         .iter()
         .zip(target.iter().skip(1))
-        .fold(false, |found, (&a, &b)| found | (a == b'/') & (b == b'.'));
+        .fold(false, |found, (&a, &b)| {
+            found | (a == b'/') & ((b == b'.') | (b == b'/'))
+        });
     let has_escape = memchr::memchr2(b'%', b' ', target).is_some();
-    if !(has_odd_host || has_dot_segment || has_escape || target.ends_with(b"?")) {
+    if !(has_odd_host || has_odd_segment || has_escape || target.ends_with(b"?")) {
         return Cow::Borrowed(url);
     }
-    let url = canonical_prefix(url);
-    let (host, target) = split_host(&url);
-    let (path, query) = target.split_at(memchr::memchr(b'?', target).unwrap_or(target.len()));
-    let path = resolve_dots(path.split(|&byte| byte == b'/').skip(1));
-    Cow::Owned([host, &path, if query == b"?" { b"" } else { query }].concat())
+    let url = decoded_url(url);
+    let (place, query) = url.split_at(memchr::memchr(b'?', &url).unwrap_or(url.len()));
+    let (host, path) = split_host(place);
+    Cow::Owned(
+        [
+            host,
+            &resolve(path.to_vec()),
+            if query == b"?" { b"" } else { query },
+        ]
+        .concat(),
+    )
+}
+
+/// The same for the start of a URL, whose last segment or query may go on.
+pub fn canonical_prefix(prefix: &[u8]) -> Vec<u8> {
+    let prefix = decoded_url(prefix);
+    let finished =
+        memchr::memchr(b'?', &prefix).or_else(|| Some(memchr::memrchr(b'/', &prefix)? + 1));
+    let (place, rest) = prefix.split_at(finished.unwrap_or(prefix.len()));
+    [&*canonical_url(place), rest].concat()
 }
 
 /// Splits `host/path?query` before its first `/`.
@@ -151,7 +167,7 @@ mod tests {
             ("a.test.:443/x", "a.test/x"),
             ("a.test.:8080/x", "a.test:8080/x"),
             ("[::1]:80/x", "[::1]/x"),
-            ("/a/./b/../c//d", "/a/c//d"),
+            ("/a/./b/../c//d", "/a/c/d"),
             ("a.test/100%", "a.test/100%"),
         ] {
             assert_eq!(

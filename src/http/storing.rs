@@ -2,7 +2,7 @@
 //!
 //! It is stricter than the RFC wherever the origin may have forgotten that a shared cache exists.
 
-use super::conditional::has_validator;
+use super::conditional::{has_validator, is_conditional};
 use super::credentials::Credentials;
 use super::directives::Directives;
 use super::fetch::Ask;
@@ -19,7 +19,7 @@ use super::{Audience, CacheRequest, Fields, Head};
 pub enum Reason {
     /// `no-store` or `private`.
     Forbidden,
-    /// It answers one request's range or conditions, or RFC 6585 forbids storing it.
+    /// It may answer one request's range or conditions, or RFC 6585 forbids storing it.
     Status,
     /// No other request could match its `Vary`.
     Vary,
@@ -32,7 +32,7 @@ pub enum Reason {
     Coding,
     /// It could never be served: it has no lifetime, or nothing to revalidate it by.
     NoLifetime,
-    /// It is an error, and must not displace the stale response that stands in for it.
+    /// It is an error, and must not displace a fresh response, or a stale one that stands in for it.
     Outage,
 }
 
@@ -164,10 +164,18 @@ impl Exchange<'_> {
         };
         let stands_in =
             |stored: Stored| stored.stands_in(Trouble::ErrorStatus, self.request, received);
+        let is_good =
+            |stored: Stored| stored.head.status < 400 && stored.freshness.ttl(received) > 0;
+        let asked = self.request.forwarded;
+        let has_conditions =
+            || asked.has("range") || asked.has("if-range") || is_conditional(asked);
+        let may_blame_request = status >= 400 && !matches!(status, 404 | 410);
         let reason = match status {
             ..200 | 206 | 304 | 412 | 416 | 428 | 429 | 431 | 511 => Reason::Status,
             300.. if self.request.key_fit == KeyFit::Altered => Reason::IgnoredParameter,
             500.. if self.stored.is_some_and(stands_in) => Reason::Outage,
+            _ if may_blame_request && self.stored.is_some_and(is_good) => Reason::Outage,
+            _ if may_blame_request && has_conditions() => Reason::Status,
             _ if no_store || directives.private => Reason::Forbidden,
             _ if !vary::can_match(fields) => Reason::Vary,
             _ if credentials == Credentials::Authorization && !directives.are_public() => {
@@ -246,6 +254,8 @@ impl Reason {
             | (_, 500..) => Outlook::Unknown,
             // The stored response is still worth revalidating for such requests.
             (Self::Credentials | Self::SetCookie, 304) => Outlook::Unknown,
+            // Origins start a session on any page, which is still what the others are served.
+            (Self::SetCookie, _) => Outlook::Unstorable,
             (_, ..400 | 404 | 410) if request.is_typical() => Outlook::Withdrawn,
             _ => Outlook::Unstorable,
         }

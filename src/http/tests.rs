@@ -154,6 +154,12 @@ fn credentials_and_cookies_narrow_the_audience() {
             [Everyone, OnceConfirmed, OnceConfirmed],
         ),
         ("Cache-Control: no-cache", [OnceConfirmed, own, own]),
+        ("Cache-Control: max-age=5, s-maxage=0", [Everyone, own, own]),
+        (
+            "Cache-Control: s-maxage=0\nSet-Cookie: a=b",
+            [cookie, cookie, own],
+        ),
+        ("CDN-Cache-Control: no-cache", [OnceConfirmed, own, own]),
     ] {
         let audience = |request| head(request, &format!("{response}\nETag: \"a\"")).audience;
         assert_eq!(
@@ -181,6 +187,8 @@ fn a_misspelt_prohibition_holds() {
         "Cache-Control: max-age=5\nCache_Control: private",
         "Cache-Control: max-age=5\nCDN-Cache-Control: no-store no-cache",
         "CDN-Cache-Control: max-age=5;private",
+        "Cache-Control: private\nCDN-Cache-Control: stale-if-error=5, max-age=0",
+        "Cache-Control: max-age=5\nVary: Accept-Encoding Cookie",
     ] {
         assert!(!head("", line).audience.is_shared(), "{line}");
     }
@@ -207,6 +215,8 @@ fn an_operators_lifetime_counts_from_arrival_and_spares_errors() {
         (404, &long_ago(), Lifetimes::default(), 60),
         (404, "Cache-Control: max-age=1", forced, 1),
         (404, "Cache-Control: max-age=300", forced, 300),
+        (404, "Cache-Control: max-age=9000\nAge: 8999", forced, 1),
+        (404, "Cache-Control: maxage=5", forced, 5),
         (404, "Cache-Control: max-age=9000", forced, 3600),
     ] {
         let head = assess(Fields::default(), status, &from_text(response), lifetimes);

@@ -1,7 +1,7 @@
 //! Choosing among the variants of a URL (RFC 9111 §4.1).
 
 use super::Fields;
-use super::fields::{among, members, pair};
+use super::fields::{among, is_token, pair};
 
 /// The content codings that the origin is offered. Each set of them is one variant at most.
 const CODINGS: [&str; 3] = ["gzip", "br", "zstd"];
@@ -81,7 +81,9 @@ pub struct Selection {
 
 /// Whether a later request could be matched with the one that fetched this response.
 pub fn can_match(response: &Fields) -> bool {
-    !response.list("vary").any(|name| among(name, &UNMATCHABLE))
+    response
+        .list("vary")
+        .all(|name| is_token(name) && !among(name, &UNMATCHABLE))
 }
 
 /// Whether `request` has a field, other than its codings, on which `response` varies.
@@ -144,22 +146,21 @@ impl Selection {
 }
 
 fn normalise(name: &[u8], line: &[u8], out: &mut Vec<u8>) {
-    if among(name, &OPAQUE) {
+    if among(name, &OPAQUE) || line.contains(&b'"') {
         out.extend_from_slice(line);
         out.push(b'\r');
         return;
     }
-    for member in members(line) {
-        if among(name, &["accept-language", "accept-charset"]) {
-            out.extend(
-                member
-                    .iter()
-                    .filter(|&&byte| byte != b' ')
-                    .map(u8::to_ascii_lowercase),
-            );
-        } else {
-            out.extend_from_slice(member);
-        }
+    // An empty member stays, since it makes some origins disregard the whole field.
+    let ignores_case = among(name, &["accept-language", "accept-charset"]);
+    for member in line.split(|&byte| byte == b',').map(<[u8]>::trim_ascii) {
+        out.extend(member.iter().map(|&byte| {
+            if ignores_case {
+                byte.to_ascii_lowercase()
+            } else {
+                byte
+            }
+        }));
         out.push(b',');
     }
 }
@@ -189,6 +190,16 @@ mod tests {
     fn an_empty_field_differs_from_an_absent_one() {
         assert!(suits("A: 1, 2", "Vary: a", "A: 1\na: 2"));
         assert!(!suits("A: ", "Vary: a", ""));
+        for odd in ["d e, en", ",de, en", "de,,en"] {
+            assert!(
+                !suits(
+                    &format!("Accept-Language: {odd}"),
+                    "Vary: Accept-Language",
+                    "Accept-Language: de, en"
+                ),
+                "{odd}"
+            );
+        }
     }
 
     #[test]

@@ -17,9 +17,9 @@ use crate::downstream::{Reply, Upload};
 use crate::http::CacheRequest;
 use crate::http::fetch::Ask;
 use crate::http::lookup::{self, Action, Locking};
-use crate::http::reuse::{Join, Joined, Reuse, Stored, Trouble};
+use crate::http::reuse::{Join, Joined, Reuse, Trouble};
 use crate::http::status::Forward;
-use crate::http::vary::Selection;
+use crate::http::vary::{self, Selection};
 use crate::metrics::Outcome;
 use crate::store::Found;
 use crate::store::object::{Object, policy_request};
@@ -179,7 +179,16 @@ impl<'a> Flow<'a> {
             }
             _ => None,
         };
-        self.found = on_disk.map_or(found, Found::Object);
+        let is_outranked = |object: &Arc<Object>| match &found {
+            Found::Variant(other) => {
+                object.head.selection.fields.is_empty()
+                    && vary::depends_on(&other.head.fields, session.forwarded())
+            }
+            _ => false,
+        };
+        self.found = on_disk
+            .filter(|object| !is_outranked(object))
+            .map_or(found, Found::Object);
 
         let (now, request) = (clock::now(), &self.request);
         let (object, slice_size) = (self.found.object().cloned(), session.slice_rule().size);
@@ -270,12 +279,11 @@ impl<'a> Flow<'a> {
 
     fn join(&mut self, arrived: Arc<FillHead>, cursor: Cursor, joined: Joined) -> State {
         let head = &arrived.head;
-        match Stored::untouched(head).join(
-            arrived.origin_status,
-            joined,
-            &self.request,
-            clock::now(),
-        ) {
+        let now = clock::now();
+        match arrived
+            .stored(now)
+            .join(arrived.origin_status, joined, &self.request, now)
+        {
             Join::Share if self.session.store().purge_state(head) == PurgeState::Untouched => {
                 return State::Deliver(arrived, cursor, Role::Follower(joined));
             }

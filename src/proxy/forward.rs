@@ -5,10 +5,10 @@ use std::io::Write;
 use ::http::{Method, Version};
 
 use super::session::Session;
+use crate::http::Fields;
 use crate::http::credentials::Signing;
 use crate::http::fetch::{Ask, Conditions};
 use crate::http::fields::{self, Field, among, push};
-use crate::http::{Fields, Url};
 use crate::rules::edits;
 use crate::rules::forwarding::{PEER_FIELD, Sender};
 use crate::upstream::{Failure, Payload, Request};
@@ -30,12 +30,18 @@ const CONDITIONS: [(&str, &str); 2] = [
 
 /// A GET for a fill.
 pub fn fill<'a>(session: &'a Session, ask: &Ask) -> Result<Request<'a>, Failure> {
-    to_origin(session, &Method::GET, ask, Payload::None)
+    let host = session.request.url.host().as_bytes();
+    to_origin(session, &Method::GET, host, ask, Payload::None)
 }
 
 /// The client's request as it is.
 pub fn pass(session: &Session, payload: Payload) -> Result<Request<'_>, Failure> {
-    to_origin(session, &session.request.method, &Ask::Verbatim, payload)
+    let request = &session.request;
+    let signed_host = request
+        .written_host()
+        .filter(|_| session.cache_request().signing() == Signing::Signed);
+    let host = signed_host.unwrap_or(request.url.host().as_bytes());
+    to_origin(session, &request.method, host, &Ask::Verbatim, payload)
 }
 
 /// The client's request for the node that owns its URL, which will apply the route's edits.
@@ -59,22 +65,28 @@ pub fn to_owner(session: &Session, payload: Payload) -> Request<'_> {
 fn to_origin<'a>(
     session: &'a Session,
     method: &'a Method,
+    host: &[u8],
     ask: &Ask,
     payload: Payload,
 ) -> Result<Request<'a>, Failure> {
     let (forwarded, edits) = (session.forwarded(), &session.route().request_headers);
-    let host = session.request.url.host();
     let host = session
         .pool()?
-        .host(host)
-        .or_else(|| signed_host(session, ask))
-        .unwrap_or(host.as_bytes());
+        .host(session.request.url.host())
+        .unwrap_or(host);
     let mut own = Vec::with_capacity(256);
     push_forwarding(&mut own, session, forwarded);
-    if let Ask::Reworded { codings, .. } = ask
-        && let Some(codings) = codings.field()
-    {
-        push(&mut own, "Accept-Encoding", codings);
+    if let Ask::Reworded { codings, .. } = ask {
+        // No field at all would permit any coding.
+        let refusal = || {
+            forwarded
+                .has("accept-encoding")
+                .then(|| "identity".to_owned())
+        };
+        codings
+            .field()
+            .or_else(refusal)
+            .inspect(|field| push(&mut own, "Accept-Encoding", field));
     }
 
     let mut lines = Vec::with_capacity(forwarded.lines().len() + 384);
@@ -122,21 +134,6 @@ fn is_reworded(name: &[u8], ask: &Ask) -> bool {
     among(name, &["range", "accept-encoding"])
         || *conditions != Conditions::Client
             && among(name, &CONDITIONS.map(|(_, condition)| condition))
-}
-
-/// `Host` as the client wrote it, where a signature may cover its case and port.
-fn signed_host<'a>(session: &'a Session, ask: &Ask) -> Option<&'a [u8]> {
-    let (url, fields) = (&session.request.url, &session.request.fields);
-    let written = fields
-        .get("host")
-        .filter(|&written| *ask == Ask::Verbatim && written != url.host().as_bytes())?;
-    let named = Url::of_request(
-        str::from_utf8(written).ok()?,
-        "/",
-        session.connection.hop.secure,
-    )?;
-    (named.host() == url.host() && session.cache_request().signing() == Signing::Signed)
-        .then_some(written)
 }
 
 /// `believed` has forwarding fields only from a sender that is trusted with them.

@@ -147,7 +147,18 @@ impl Proxy {
     pub async fn purge(&self, purge: Purge) -> Result<usize> {
         let targets: Vec<_> = match purge.target {
             Target::Url(url) => self.keys_of(&url)?.into_iter().map(Target::Url).collect(),
-            Target::Prefix(prefix) => vec![Target::Prefix(parse(&prefix)?.0.as_str().to_owned())],
+            Target::Prefix(prefix) => {
+                // Where the rules leave no query, the prefix has become a whole URL.
+                let has_query = prefix.contains('?');
+                let target = |key: String| {
+                    if has_query && !key.contains('?') {
+                        Target::Url(key)
+                    } else {
+                        Target::Prefix(key)
+                    }
+                };
+                self.keys_of(&prefix)?.into_iter().map(target).collect()
+            }
             tag => vec![tag],
         };
         // The count should include what has only just arrived, but a purge must not depend on the policy.
@@ -171,15 +182,21 @@ impl Proxy {
 
     /// What the key rules of the routes that may serve a URL make of it.
     fn keys_of(&self, url: &str) -> Result<BTreeSet<String>> {
-        let ((url, secure), config) = (parse(url)?, self.config());
-        let routes = matching::for_purge(&config.routes, &url)
-            .into_iter()
-            .map(Some);
-        // The URL as it stands may have been stored under earlier rules.
-        let keys = routes
-            .chain([None])
-            .map(|route| rules::plain_key(route, &url, secure));
-        Ok(keys.map(|key| key.text.into()).collect())
+        let (config, mut keys) = (self.config(), BTreeSet::new());
+        // `//a/b` may be a path, or a URL without its scheme.
+        let without_scheme = url.strip_prefix("//").and_then(Url::parse);
+        for (url, secure) in [parse(url)?].into_iter().chain(without_scheme) {
+            let routes = matching::for_purge(&config.routes, &url)
+                .into_iter()
+                .map(Some);
+            // The URL as it stands may have been stored under earlier rules.
+            keys.extend(
+                routes
+                    .chain([None])
+                    .map(|route| rules::plain_key(route, &url, secure).text.into()),
+            );
+        }
+        Ok(keys)
     }
 
     pub async fn status(&self) -> Value {

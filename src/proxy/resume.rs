@@ -48,9 +48,8 @@ impl SentHash {
     ) -> Result<Rest, Failure> {
         let exchange = session
             .origin()?
-            .exchange(&forward::fill(session, ask)?)
+            .final_response(&forward::fill(session, ask)?)
             .await?;
-        let exchange = exchange.final_head().await?;
         let again = &exchange.response;
         let agrees = ["etag", "content-encoding", "content-range"]
             .iter()

@@ -20,7 +20,11 @@ const FORWARDING: [&str; 6] = [
     "x-rewrite-url",
 ];
 /// These say who asks and not what for, or are in the key already.
-const UNKEYED: [&str; 5] = [
+const UNKEYED: [&str; 9] = [
+    "x-forwarded-client-ip",
+    "x-forwarded-client-port",
+    "x-forwarded-for-port",
+    "x-forwarded-request-id",
     "x-forwarded-for",
     "x-real-ip",
     "x-client-ip",
@@ -164,6 +168,16 @@ pub fn may_name_site(name: &[u8]) -> bool {
     is_forwarding(name) && !among(name, &UNKEYED) || is_any(name, &SITE_NAMING)
 }
 
+/// The targets that fields tell the origin to serve in place of the request's own.
+pub fn other_targets<'a>(fields: &'a Fields, url: &'a Url) -> impl Iterator<Item = &'a [u8]> {
+    let named = fields
+        .iter()
+        .filter(|(name, _)| is_any(name, &["x-original-url", "x-original-uri", "x-rewrite-url"]));
+    named
+        .map(|(_, target)| target)
+        .filter(|&target| target != url.target().as_bytes())
+}
+
 /// What such fields say beyond the request's own URL. Those that agree with it add nothing, so that a
 /// load balancer's requests, `warm`'s and prefetches share their objects.
 pub fn key_part(fields: &Fields, url: &Url, secure: bool) -> Vec<u8> {
@@ -186,17 +200,16 @@ pub fn key_part(fields: &Fields, url: &Url, secure: bool) -> Vec<u8> {
         ("proto", scheme),
     ];
     let is_implied = |name: &[u8], value: &[u8]| {
-        implied.iter().any(|&(field, usual)| {
-            among(name, &[field])
-                && (value == usual.as_bytes() || !usual.starts_with('/') && among(value, &[usual]))
-        })
+        implied
+            .iter()
+            .any(|&(field, usual)| among(name, &[field]) && value == usual.as_bytes())
     };
     let (mut hosts, mut part) = (fields.all("x-forwarded-host"), Vec::new());
     // Disk format 1 keys a lone forwarded host by its value alone.
     let lone_host = hosts.next().filter(|_| hosts.next().is_none());
     part.extend(
         lone_host
-            .filter(|value| !among(value, &[host]))
+            .filter(|value| *value != host.as_bytes())
             .unwrap_or_default(),
     );
     let mut add = |name: &[u8], value: &[u8]| {

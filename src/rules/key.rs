@@ -35,11 +35,21 @@ pub fn build(
     }
     for wanted in &rules.cookies {
         extra.push(b'\n');
+        // Some origins join the lines with a comma, and so lose the cookies beside it.
+        if fields.all("cookie").nth(1).is_some() {
+            fields
+                .all("cookie")
+                .for_each(|line| extra.extend([DOUBTFUL, line, b"\r"].concat()));
+            continue;
+        }
         for cookie in fields.cookies() {
-            let (name, value) = pair(cookie);
+            let value = cookie
+                .trim_ascii_start()
+                .strip_prefix(wanted.as_bytes())
+                .and_then(|rest| rest.strip_prefix(b"="));
             // Some origins read on to the closing quote, over the cookies that follow.
             let is_unclosed = cookie.iter().filter(|&&byte| byte == b'"').count() % 2 == 1;
-            if let Some(value) = value.filter(|_| name == wanted.as_bytes()) {
+            if let Some(value) = value {
                 extra.extend(value.iter().chain(b"\r"));
             } else if is_unclosed || may_hold_cookie(cookie, wanted) {
                 extra.extend([DOUBTFUL, cookie, b"\r"].concat());

@@ -49,10 +49,12 @@ pub fn apply(config: &Config, request: &Request, hop: Hop) -> Routed {
         matching::rivals(&config.routes, url, index)
     });
 
+    // A rival's fields may be the origin's to trust, but without its credentials a client is signed out.
     let is_withheld = |name: &[u8]| {
+        let is_replaced = |route: &&Route| edits::replace(&route.request_headers, name);
         sender.withholds(name)
-            || (route.iter().chain(&rivals))
-                .any(|route| edits::replace(&route.request_headers, name))
+            || route.iter().any(is_replaced)
+            || rivals.iter().any(is_replaced) && !fields::among(name, &["cookie", "authorization"])
     };
     let (mut withholds, mut overrides_method, mut may_name_site) = (false, false, false);
     let has_edits = route
@@ -72,18 +74,31 @@ pub fn apply(config: &Config, request: &Request, hop: Hop) -> Routed {
             .collect()
     });
 
-    let extra = match may_name_site {
-        true => forwarding::key_part(forwarded.as_ref().unwrap_or(fields), url, client.secure),
-        false => Vec::new(),
+    let passed = forwarded.as_ref().unwrap_or(fields);
+    let (extra, is_rerouted) = match may_name_site {
+        true => (
+            forwarding::key_part(passed, url, client.secure),
+            is_rerouted(config, passed, url, index),
+        ),
+        false => (Vec::new(), false),
     };
+    let believed: Option<Fields> =
+        (withholds && route.is_some_and(|route| !route.key.headers.is_empty())).then(|| {
+            fields
+                .iter()
+                .filter(|(name, _)| !sender.withholds(name))
+                .collect()
+        });
+    let rules = route.map(|route| &route.key);
     let cache_key = key::build(
         url,
-        fields,
-        route.map(|route| &route.key),
+        believed.as_ref().unwrap_or(fields),
+        rules,
         client.secure,
         extra,
     );
     let bypasses = overrides_method
+        || is_rerouted
         || !rivals.is_empty()
         || route.is_some_and(|route| bypasses(route, fields));
     Routed {
@@ -103,6 +118,19 @@ pub fn apply(config: &Config, request: &Request, hop: Hop) -> Routed {
         client_address: client.address,
         forwarded,
     }
+}
+
+/// Whether a field has the origin serve a path that is, or may be, another route's.
+fn is_rerouted(config: &Config, fields: &Fields, url: &Url, chosen: Option<usize>) -> bool {
+    forwarding::other_targets(fields, url).any(|target| {
+        let other = str::from_utf8(target)
+            .ok()
+            .and_then(|target| Url::of_request(url.host(), target, false));
+        other.zip(chosen).is_none_or(|(other, chosen)| {
+            matching::find(&config.routes, &other) != Some(chosen)
+                || !matching::rivals(&config.routes, &other, chosen).is_empty()
+        })
+    })
 }
 
 #[inline]

@@ -28,6 +28,7 @@ pub fn literal(path: &str) -> String {
 /// | `\` for `/`, `%u0061` for `a`, no dots or spaces at a segment's end | IIS |
 /// | Without `;parameters` | Tomcat, Jetty, Spring |
 /// | Decoded again | A server behind another that decodes |
+/// | Without the `//host` that it seems to begin with | Node, and whatever parses it as a URL |
 /// | Without `/index.php` | Symfony, Laravel, Drupal |
 ///
 /// `None` if it has a `..` segment under any of them. Where that leads depends on the order of all
@@ -39,6 +40,10 @@ pub fn lenient(path: &str) -> Option<Vec<String>> {
             .split('/')
             .filter_map(|segment| segment.split(';').next());
         readings.push(fold(&segments.collect::<Vec<_>>().join("/"))?);
+    }
+    if let [b'/', b'/' | b'\\', ..] = path.as_bytes() {
+        let after_host = path.trim_start_matches(['/', '\\']).split_once(['/', '\\']);
+        readings.push(fold(after_host.map_or("", |(_, rest)| rest))?);
     }
     let after_script =
         |reading: &String| Some(reading[reading.find(".php/")? + ".php".len()..].to_owned());
@@ -57,7 +62,7 @@ fn fold(path: &str) -> Option<String> {
             .unwrap_or_default();
         let name = name.replace(|letter: char| letter.is_ascii_control(), "");
         match name.trim_end_matches(['.', ' ']).trim_start() {
-            "" if name.trim_start().starts_with("..") => return None,
+            "" if name.trim() == ".." => return None,
             "" => {}
             name => folded.extend([name, "/"]),
         }

@@ -8,6 +8,10 @@ use std::borrow::Cow;
 use crate::config::KeyRules;
 use crate::http::spelling::may_name;
 
+/// A longer query is keyed whole. Origins stop reading at some count, PHP and Node at 1,000, so ignored
+/// parameters could push a kept one out of their sight.
+const MAX_PARAMETERS: usize = 100;
+
 /// The URL with its query as the rules key it.
 #[inline]
 pub fn keyed<'a>(url: &'a str, rules: &KeyRules) -> Cow<'a, str> {
@@ -15,6 +19,9 @@ pub fn keyed<'a>(url: &'a str, rules: &KeyRules) -> Cow<'a, str> {
     let Some((path, query)) = has_rules.then(|| url.split_once('?')).flatten() else {
         return Cow::Borrowed(url);
     };
+    if query.split('&').nth(MAX_PARAMETERS).is_some() {
+        return Cow::Borrowed(url);
+    }
     let mut kept: Vec<_> = query
         .split('&')
         .filter(|parameter| matters(parameter, rules))

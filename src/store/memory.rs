@@ -159,7 +159,19 @@ impl Memory {
         let surplus = siblings
             .map(|(index, _)| index)
             .nth(self.max_variants.load(Relaxed).max(1));
-        let surplus = surplus.or((variants.len() > MAX_PER_URL).then_some(MAX_PER_URL));
+        // Clients can make up spellings and keyed fields, so the plain forms of the URL go last.
+        let is_plain = |other: &Arc<Object>| {
+            other.head.cache_key.extra.is_empty()
+                && other.head.cache_key.url == other.head.cache_key.group
+        };
+        let oldest = || {
+            variants
+                .iter()
+                .rposition(|other| !is_plain(other))
+                .filter(|&index| index > 0)
+                .unwrap_or(MAX_PER_URL)
+        };
+        let surplus = surplus.or_else(|| (variants.len() > MAX_PER_URL).then(oldest));
         let displaced = surplus.map(|index| variants.remove(index));
         variants.sort_by_key(|object| std::cmp::Reverse(object.head.requested));
         self.urls.insert(head.cache_key.group, variants.into());

@@ -165,7 +165,7 @@ impl<'a> Attempts<'a> {
     ///
     /// A safe request goes to the next server whatever went wrong. One that is only idempotent goes on
     /// if the server closed without a word.
-    pub async fn exchange(mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
+    pub async fn exchange(&mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
         let (head, method, party) = (request.to_http1(), request.method, self.party());
         let mut age = Age::Any;
         loop {
@@ -180,10 +180,16 @@ impl<'a> Attempts<'a> {
                 Ok(response) if response.status == 101 && request.payload != Payload::Upgrade => {
                     Failure::Malformed
                 }
+                // The server's farewell to an idle connection has crossed the request (RFC 9110 §15.5.9).
+                Ok(response) if response.status == 408 && reused && method.is_idempotent() => {
+                    age = Age::New;
+                    continue;
+                }
                 Ok(response) => {
                     party.count_latency(started);
-                    self.rest_hung_servers();
-                    return Ok(Exchange::new(response, incoming, lease, request, party));
+                    return Ok(
+                        self.answered(Exchange::new(response, incoming, lease, request, party))
+                    );
                 }
                 Err(error) => Failure::of(&error),
             };
@@ -198,16 +204,46 @@ impl<'a> Attempts<'a> {
                 continue;
             }
             age = Age::Any;
-            self.give_up_on(&lease.peer, failure);
-            self.hung
-                .extend((failure == Failure::Timeout).then_some(lease.peer));
+            self.give_up_waiting(lease, failure);
         }
     }
 
-    /// Only another server's answer shows that the fault was the server's and not the URL's.
-    fn rest_hung_servers(&self) {
-        if let Servers::Origin(pool) = self.servers {
+    /// Goes on from an interim response to the next head, which for a safe request may be another server's.
+    pub async fn advance(
+        &mut self,
+        mut interim: Exchange,
+        request: &Request<'_>,
+    ) -> Result<Exchange, Failure> {
+        match interim.advance().await {
+            Ok(()) => return Ok(self.answered(interim)),
+            Err(failure) if request.method.is_safe() => {
+                self.give_up_waiting(interim.lease, failure)
+            }
+            Err(failure) => return Err(self.party().count(failure)),
+        }
+        self.exchange(request).await
+    }
+
+    /// [`exchange`](Self::exchange), skipping any interim responses.
+    pub async fn final_response(mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
+        let mut exchange = self.exchange(request).await?;
+        while exchange.is_interim() {
+            exchange = Box::pin(self.advance(exchange, request)).await?;
+        }
+        Ok(exchange)
+    }
+
+    fn give_up_waiting(&mut self, lease: Lease, failure: Failure) {
+        self.give_up_on(&lease.peer, failure);
+        self.hung
+            .extend((failure == Failure::Timeout).then_some(lease.peer));
+    }
+
+    /// Only another server's answer shows that a hang was the server's fault and not the URL's.
+    fn answered(&self, exchange: Exchange) -> Exchange {
+        if let (Servers::Origin(pool), false) = (self.servers, exchange.is_interim()) {
             self.hung.iter().for_each(|peer| pool.hung(peer));
         }
+        exchange
     }
 }

@@ -15,7 +15,7 @@ pub struct Exchange {
     pub response: Response,
     /// Absent once the body has ended.
     incoming: Option<Incoming<Stream>>,
-    lease: Lease,
+    pub(super) lease: Lease,
     method: Method,
     payload: Payload,
     party: Party,
@@ -50,23 +50,17 @@ impl Exchange {
     }
 
     /// Goes on from an interim response to the next head.
-    pub async fn advance(&mut self) -> Result<(), Failure> {
+    pub(super) async fn advance(&mut self) -> Result<(), Failure> {
         let incoming = self.incoming.as_mut().ok_or(Failure::Closed)?;
         let response = incoming.response(&self.method).await;
-        self.response = response.map_err(|error| self.party.failed(&error))?;
+        self.response = response.map_err(|error| Failure::of(&error))?;
         self.release_if_done();
-        if self.response.status == 101 && self.payload != Payload::Upgrade {
-            return Err(self.party.count(Failure::Malformed));
+        let is_unasked = self.response.status == 101 && self.payload != Payload::Upgrade;
+        if is_unasked {
+            Err(Failure::Malformed)
+        } else {
+            Ok(())
         }
-        Ok(())
-    }
-
-    /// Skips any interim responses.
-    pub async fn final_head(mut self) -> Result<Self, Failure> {
-        while self.is_interim() {
-            self.advance().await?;
-        }
-        Ok(self)
     }
 
     /// The next bytes of the body, or `None` at its end.

@@ -126,7 +126,10 @@ pub async fn filling(
     reply: &mut Reply<'_>,
 ) -> Result<(), Interrupted> {
     let (head, now, is_follower) = (&arrived.head, clock::now(), role != Role::Leader);
-    let freshness = head.audience.is_shared().then_some(head.freshness);
+    let freshness = head
+        .audience
+        .is_shared()
+        .then(|| arrived.stored(now).freshness);
     let ended = || match cursor.extent(u64::MAX).now_or_never() {
         Some(Extent::Ended(length)) => Some(length),
         _ => None,

@@ -15,6 +15,8 @@ use crate::proxy::session::Session;
 
 /// How long a range whose bytes have arrived waits for the body's end, so that it can state the length.
 const LENGTH_TIMEOUT: Duration = Duration::from_millis(100);
+/// How long a range that runs to the end waits for it. The body may have none.
+const END_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(PartialEq)]
 pub enum Handled {
@@ -110,7 +112,11 @@ async fn await_extent(source: &Source<'_>, field: &[u8]) -> Extent {
             start: 0,
             end: u64::MAX,
         }) => return Extent::Unknown,
-        bytes => bytes.map_or(u64::MAX, |bytes| bytes.end),
+        Some(Range { end, .. }) if end < u64::MAX => end,
+        _ => {
+            let ended = tokio::time::timeout(END_TIMEOUT, source.extent(u64::MAX));
+            return ended.await.unwrap_or(Extent::Unknown);
+        }
     };
     match source.extent(needed).await {
         Extent::Reached => {

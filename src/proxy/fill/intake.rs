@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use rlcache_core::policy::Time;
 
 use super::body::OriginBody;
 use super::locks::LockGuard;
@@ -33,8 +32,6 @@ enum Mode {
 pub struct Intake<'a> {
     filler: Filler<'a>,
     arrived: &'a Arc<FillHead>,
-    /// When the head came, if its lifetime is to count from the body's end.
-    counts_from_end: Option<Time>,
     /// Where in the object the next byte belongs, and where the fill will end.
     offset: u64,
     end: Option<u64>,
@@ -47,16 +44,11 @@ pub struct Intake<'a> {
 }
 
 impl<'a> Intake<'a> {
-    pub(super) fn new(
-        filler: Filler<'a>,
-        arrived: &'a Arc<FillHead>,
-        counts_from_end: Option<Time>,
-    ) -> Self {
+    pub(super) fn new(filler: Filler<'a>, arrived: &'a Arc<FillHead>) -> Self {
         let (offset, end) = arrived.span();
         Self {
             filler,
             arrived,
-            counts_from_end,
             offset,
             end,
             unit: arrived.head.slicing.map_or(SEGMENT, |slicing| slicing.size),
@@ -72,6 +64,8 @@ impl<'a> Intake<'a> {
         fill.begin_body(self.offset);
         if self.end.is_some() && self.arrived.head.audience.is_shared() {
             fill.set_grace(None);
+        } else if self.filler.purpose == Purpose::Client {
+            fill.set_grace(Some(SHORT_GRACE));
         }
         match slicing {
             Some(slicing) => self.begin_slices(slicing),
@@ -215,11 +209,8 @@ impl<'a> Intake<'a> {
     }
 
     fn head_at_end(&self) -> Arc<Head> {
-        let took = self
-            .counts_from_end
-            .map(|began| clock::now().0.saturating_sub(began.0));
         let mut head = self.arrived.head.clone();
-        if let Some(took @ SLOW_BODY..) = took {
+        if let took @ SLOW_BODY.. = self.arrived.waited(clock::now()) {
             Arc::make_mut(&mut head).freshness.born += took as i64;
         }
         head

@@ -96,9 +96,9 @@ struct Received {
 impl Fetch {
     fn new(session: &Session, goal: Goal, purpose: Purpose) -> Self {
         let identity = session.cache_request().identity();
+        let had_lifetime = matches!(&goal, Goal::Object(_, Found::Object(stale)) if stale.head.freshness.lifetime > 0);
         let is_known_storable = matches!(purpose, Purpose::Refill | Purpose::Background)
-            || matches!(goal, Goal::Object(_, Found::Object(_)))
-                && identity.credentials == Credentials::None;
+            || had_lifetime && identity.credentials == Credentials::None;
         let grace = if is_known_storable {
             LONG_GRACE
         } else {

@@ -74,20 +74,19 @@ impl Filler<'_> {
     async fn exchange(&self, ask: &Ask, found: &Found) -> Result<Received, Failure> {
         let requested = clock::stamp();
         let sliced = found.object().filter(|stale| stale.head.slicing.is_some());
-        let attempts = self
+        let mut attempts = self
             .session
             .origin()?
             .preferring(sliced.and_then(|stale| stale.head.server));
-        let mut exchange = attempts
-            .exchange(&forward::fill(self.session, ask)?)
-            .await?;
+        let request = forward::fill(self.session, ask)?;
+        let mut exchange = attempts.exchange(&request).await?;
         while exchange.is_interim() {
             let response = &exchange.response;
             self.fill.announce(Event::Interim(
                 response.status,
                 response.fields.end_to_end().collect(),
             ));
-            exchange.advance().await?;
+            exchange = Box::pin(attempts.advance(exchange, &request)).await?;
         }
         Ok(Received::new(exchange, requested))
     }
@@ -118,6 +117,13 @@ impl Filler<'_> {
             (Meaning::Part(bytes, length), _) => {
                 self.plan_part(as_whole(), ask, bytes, length, found)
             }
+            (Meaning::BarePart(bytes, length), _) => {
+                let is_shared = self.learn_if_unshared(&as_whole().head);
+                match ask.trim(&self.request, &bytes, length) {
+                    Some(trim) => self.plan_relay(trim, is_shared),
+                    None => Plan::AskAgain(Ask::Verbatim),
+                }
+            }
             (Meaning::Confirmed(fields), Some(stale)) => {
                 let assessment = assess(stale.head.status, &fields);
                 self.learn(&assessment.head, 304, found);
@@ -125,9 +131,7 @@ impl Filler<'_> {
             }
             (Meaning::ClientsOwn, _) if status != 416 => {
                 let head = as_whole().head;
-                if !head.audience.is_shared() {
-                    self.learn(&head, 200, &Found::Nothing);
-                }
+                self.learn_if_unshared(&head);
                 self.plan_relay(Trim::None, status == 304 && head.freshness.lifetime > 0)
             }
             (Meaning::Confirmed(_) | Meaning::ClientsOwn, _) => Plan::Relay(Trim::None),
@@ -156,6 +160,10 @@ impl Filler<'_> {
         head.slicing = length
             .filter(is_large)
             .and_then(|length| rule.slicing(head, length));
+        let has_room = self.session.store().budget.has_room(length.unwrap_or(0));
+        if self.purpose == Purpose::Refill && head.slicing.is_none() && !has_room {
+            self.set_precedent(Precedent::Unstorable);
+        }
         Plan::Share(assessment, 0, length)
     }
 
@@ -219,6 +227,14 @@ impl Filler<'_> {
         }
     }
 
+    /// A head that may lack fields is no ground to discard what is stored. Says whether it is shared.
+    fn learn_if_unshared(&self, head: &Head) -> bool {
+        if !head.audience.is_shared() {
+            self.learn(head, 200, &Found::Nothing);
+        }
+        head.audience.is_shared()
+    }
+
     fn set_precedent(&self, precedent: Precedent) {
         self.session
             .proxy()
@@ -274,6 +290,7 @@ impl Filler<'_> {
             head,
             personal,
             origin_status: 304,
+            counts_from_end: None,
             body,
         })));
     }
@@ -295,12 +312,12 @@ impl Filler<'_> {
             head: Arc::new(head),
             personal,
             origin_status: response.status(),
+            counts_from_end: (lifetime_source == Some(Source::Operator))
+                .then_some(response.received),
             body,
         });
-        let counts_from_end =
-            (lifetime_source == Some(Source::Operator)).then_some(response.received);
         let body = OriginBody::new(self.session, response.exchange, &arrived);
-        Intake::new(self, &arrived, counts_from_end).run(body).await
+        Intake::new(self, &arrived).run(body).await
     }
 
     /// Keeps later requests from going back to what a new response replaces.

@@ -10,8 +10,9 @@ use super::Received;
 use crate::clock;
 use crate::http::credentials::Signing;
 use crate::http::fetch::Ask;
-use crate::http::part::{Part, Version};
+use crate::http::part::{Asked, Part, Version};
 use crate::http::range::Spec;
+use crate::http::vary::Codings;
 use crate::http::{Audience, Head, storing};
 use crate::proxy::forward;
 use crate::proxy::session::Session;
@@ -49,16 +50,18 @@ pub struct FetchedPart {
 impl PartRequest<'_> {
     /// Calls `on_trouble` whenever a try fails.
     pub async fn fetch(&self, on_trouble: impl Fn()) -> Result<FetchedPart, Failure> {
-        let (mut pauses, mut useless) = (PAUSES.iter(), 0);
+        let (mut pauses, mut useless, mut has_timed_out) = (PAUSES.iter(), 0, false);
         let mut preferred = self.server;
         // Each server may have validators of its own, so only the version's server can say that it changed.
         let mut strangers = Vec::new();
         let failure = loop {
             let ask = self.ask(useless);
             let trouble = match self.exchange(&ask, preferred, &strangers).await {
-                Err(Failure::Timeout) => break Failure::Timeout,
+                Err(Failure::Timeout) if std::mem::replace(&mut has_timed_out, true) => {
+                    break Failure::Timeout;
+                }
                 Err(failure) => failure,
-                Ok(response) => match self.identify(&response) {
+                Ok(response) => match self.identify(&ask, &response) {
                     Part::Usable(bytes) => {
                         let audience = self.audience(&ask, &response);
                         return Ok(FetchedPart {
@@ -86,6 +89,7 @@ impl PartRequest<'_> {
                     }
                     Part::Mislabelled | Part::Refused => break Failure::Malformed,
                     Part::Unavailable => Failure::Closed,
+                    Part::Unidentified => Failure::Changed,
                 },
             };
             on_trouble();
@@ -111,7 +115,12 @@ impl PartRequest<'_> {
             return Ask::Verbatim;
         }
         let range = (useless < RANGE_TRIES).then(|| Spec::of(&self.bytes));
-        Ask::plain(&request, range, self.version.selection.codings)
+        // An origin that left the first part as it was may still compress the whole.
+        let codings = match self.version.fields.has("content-encoding") {
+            true => self.version.selection.codings,
+            false => Some(Codings::default()),
+        };
+        Ask::plain(&request, range, codings)
     }
 
     async fn exchange(
@@ -127,18 +136,24 @@ impl PartRequest<'_> {
             .preferring(preferred)
             .excluding(excluded);
         let exchange = attempts
-            .exchange(&forward::fill(self.session, ask)?)
+            .final_response(&forward::fill(self.session, ask)?)
             .await?;
-        Ok(Received::new(exchange.final_head().await?, requested))
+        Ok(Received::new(exchange, requested))
     }
 
-    fn identify(&self, response: &Received) -> Part {
+    fn identify(&self, ask: &Ask, response: &Received) -> Part {
+        let asked = if ask.has_range(&self.session.cache_request()) {
+            Asked::Range
+        } else {
+            Asked::Whole
+        };
         let version = Version {
             fields: &self.version.fields,
             length: self.length,
         };
         version.part(
             self.offset,
+            asked,
             response.status(),
             &response.fields,
             response.framed(),

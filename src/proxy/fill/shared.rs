@@ -9,12 +9,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rlcache_core::policy::Key;
+use rlcache_core::policy::{Key, Time};
 use tokio::sync::Notify;
 
 use super::window::Window;
 use crate::http::fetch::Trim;
 use crate::http::lookup::Locking;
+use crate::http::reuse::Stored;
 use crate::http::{Fields, Head};
 use crate::store::budget::{Budget, Lease};
 use crate::store::object::Object;
@@ -33,6 +34,8 @@ pub struct FillHead {
     /// The fields, such as `Set-Cookie`, for the client that caused the fill and no other.
     pub personal: Fields,
     pub origin_status: u16,
+    /// When it came, if its lifetime is an operator's and so counts from the body's end.
+    pub counts_from_end: Option<Time>,
     pub body: FillBody,
 }
 
@@ -141,6 +144,21 @@ impl FillHead {
             }
             FillBody::Confirmed(object) => Some(object.length()),
         }
+    }
+
+    /// The response as a client finds it `now`. A body that may never end ages as it arrives.
+    pub fn stored(&self, now: Time) -> Stored<'_> {
+        let mut stored = Stored::untouched(&self.head);
+        if self.length().is_some() && self.head.slicing.is_none() {
+            stored.freshness.born += self.waited(now) as i64;
+        }
+        stored
+    }
+
+    /// The microseconds since the head came that do not count against its lifetime.
+    pub(super) fn waited(&self, now: Time) -> u64 {
+        self.counts_from_end
+            .map_or(0, |came| now.0.saturating_sub(came.0))
     }
 
     /// Where the bytes that pass through the fill start and end.

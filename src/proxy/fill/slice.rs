@@ -57,6 +57,7 @@ impl Filler<'_> {
         let arrived = Arc::new(FillHead {
             head: Arc::new(head),
             personal: Fields::default(),
+            counts_from_end: None,
             origin_status: part.response.status(),
             body: FillBody::Arriving {
                 start: part.bytes.start,
@@ -66,6 +67,6 @@ impl Filler<'_> {
         });
         let body =
             OriginBody::new(self.session, part.response.exchange, &arrived).carrying(part.bytes);
-        Intake::new(self, &arrived, None).run(body).await
+        Intake::new(self, &arrived).run(body).await
     }
 }

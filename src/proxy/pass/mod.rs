@@ -143,7 +143,7 @@ impl<'a> Relay<'a> {
 
     async fn exchange(
         &self,
-        attempts: Attempts<'_>,
+        mut attempts: Attempts<'_>,
         request: &Request<'_>,
         upgrade: Option<&mut Upload<'_>>,
         reply: &mut Reply<'_>,
@@ -157,9 +157,10 @@ impl<'a> Relay<'a> {
             reply
                 .interim(response.status, &response.fields.end_to_end().collect())
                 .await?;
-            if let Err(failure) = reply.waiting(exchange.advance()).await? {
-                return Ok(Err(failure));
-            }
+            exchange = match Box::pin(reply.waiting(attempts.advance(exchange, request))).await? {
+                Ok(next) => next,
+                Err(failure) => return Ok(Err(failure)),
+            };
         }
         match upgrade.filter(|_| exchange.response.status == 101) {
             Some(upload) => Box::pin(self.tunnel(exchange, upload, reply)).await.map(Ok),

@@ -100,9 +100,13 @@ impl Relay<'_> {
             let mut receiving = pin!(receive(receiver, reply));
             loop {
                 tokio::select! {
-                    sent = &mut sending => taken = sent.unwrap_or(Taken::Part),
+                    sent = &mut sending => taken = sent.map_err(|fault| io::Error::other(fault.1))?,
                     received = &mut receiving => break received?,
                 }
+            }
+            // An origin may accept an upload first and read it afterwards.
+            if response.status < 300 && !sending.is_terminated() {
+                taken = sending.await.unwrap_or(Taken::Part);
             }
             response
         };
