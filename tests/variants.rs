@@ -118,6 +118,8 @@ fn an_origin_that_stops_varying_is_hit_again() {
     let proxy = Proxy::start(&origin);
     proxy.get_with("/a", "X-Team", "red");
     proxy.get_with("/a", "X-Team", "blue").assert(200, "new");
+    // Waits for the policy thread. Another variant's request does not find the fill.
+    proxy.status();
     proxy
         .get_with("/a", "X-Team", "red")
         .assert(200, "new")

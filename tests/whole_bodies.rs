@@ -194,7 +194,10 @@ fn slices_of_an_uncompressed_version_are_asked_for_uncompressed() {
         Some("gzip") => Reply::fresh("squeezed").header("Content-Encoding", "gzip"),
         _ => file().served_to(request),
     });
-    primed(&origin)
+    let proxy = primed(&origin);
+    // Waits for the policy thread. A request with other codings does not find the fill.
+    proxy.status();
+    proxy
         .get_as("/a", "Accept-Encoding: gzip")
         .assert(200, pattern(1, 0..SIZE));
 }
