@@ -8,13 +8,13 @@ import signal
 import sys
 from pathlib import Path
 
-from . import crash, memory, replay, throughput, trainer
+from . import crash, disk, memory, replay, throughput, trainer
 from .results import Options, Samples, table
 from .servers import PEERS
 from .system import LOAD_CORE, BenchError
 
 SPEED = [*throughput.ROWS, replay.AGAINST_PEERS, *trainer.ROWS]
-ROWS = {row.name: row for row in [*SPEED, replay.LOOP, memory.ROW, crash.ROW]}
+ROWS = {row.name: row for row in [*SPEED, replay.LOOP, memory.ROW, crash.ROW, *disk.ROWS]}
 
 
 def parse() -> argparse.Namespace:
@@ -24,7 +24,7 @@ def parse() -> argparse.Namespace:
     add("--peers", nargs="*", choices=PEERS, default=list(PEERS), help="default: all")
     add("--seconds", type=int, default=2, help="length of a run (default: 2)")
     add("--rounds", type=int, default=5, help="runs of each server (default: 5)")
-    add("--traces", type=Path, help="folder with calgary-winter.tr.gz and twitter.tr.gz")
+    add("--traces", type=Path, help="folder with calgary-winter, cran and twitter.tr.gz")
     add("--binaries", type=Path, default=Path("target/release"), help="folder with rlcache")
     add("--save", type=Path, help="write every run to this JSON file")
     add("--merge", type=Path, nargs="+", default=[], help="start from saved runs; new ones win")

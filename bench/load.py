@@ -35,10 +35,11 @@ class Origin:
 
 
 @contextmanager
-def fast_origin() -> Iterator[Origin]:
+def fast_origin(tags: bool = False) -> Iterator[Origin]:
+    """With `tags`, each object has its path as its tag."""
     with scratch() as folder:
         origin = Origin(folder)
-        conf = render("origin.conf", folder, listen=origin.address)
+        conf = render("origin.conf", folder, listen=origin.address, tag="$uri" if tags else "")
         process = Process(nginx_command(conf), LOAD, folder / "output.log")
         try:
             process.wait_for(origin.address)

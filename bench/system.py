@@ -136,6 +136,10 @@ class Process:
         status = Path(f"/proc/{self.child.pid}/status").read_text()
         return int(status.split("VmHWM:")[1].split()[0]) * KIB
 
+    def resident_bytes(self) -> int:
+        status = Path(f"/proc/{self.child.pid}/status").read_text()
+        return int(status.split("VmRSS:")[1].split()[0]) * KIB
+
     def signal(self, number: signal.Signals) -> None:
         for pid in self.family():
             with suppress(ProcessLookupError):

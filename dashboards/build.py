@@ -177,6 +177,27 @@ SECTIONS: dict[str, list[stat.Panel | timeseries.Panel]] = {
             split("disk_write_bytes_total", "result"),
             "Saved: rejected by admission. Dropped: the disk was behind.",
         ),
+        graph(
+            "Disk use",
+            "bytes",
+            {
+                "used": f"sum({series('disk_bytes')})",
+                "size": f"sum({series('disk_capacity_bytes')})",
+            },
+            "The catalogue, the histories and some free space take the difference.",
+        ),
+        graph(
+            "Disk objects", "short", {"objects": f"sum({series('disk_objects')})"}, "And slices."
+        ),
+        graph(
+            "Disk evictions", PER_SECOND, {"evictions": rate("disk_evictions_total")}, "Victims."
+        ),
+        graph(
+            "Disk guard",
+            "none",
+            {"fallen back": f"sum({series('disk_guard_active')})"},
+            "The number of nodes whose disk tier has set its model aside for LRU.",
+        ),
         graph("Disk hits", PER_SECOND, {"hits": rate("disk_hits_total")}, "Objects and slices."),
         graph(
             "Disk errors", PER_SECOND, {"errors": rate("disk_errors_total")}, "Reads and writes."

@@ -1,4 +1,4 @@
-//! The one place that reads the time of day.
+//! The one place that reads the time of day, and the order of events that must not depend on it.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -15,13 +15,26 @@ pub fn now() -> Time {
     Time(time.tv_sec.max(0) as u64 * 1_000_000 + time.tv_nsec as u64 / 1000)
 }
 
-/// The time, but later than every stamp before it, so that fills and purges keep their order even
-/// if the clock is set back.
-pub fn stamp() -> Time {
-    static LAST: AtomicU64 = AtomicU64::new(0);
-    let now = now().0;
-    let next = |last: u64| now.max(last + 1);
-    let (Ok(last) | Err(last)) =
-        LAST.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |last| Some(next(last)));
-    Time(next(last))
+/// Orders fills and purges. Unlike the time of day, it never steps back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sequence(pub u64);
+
+impl Sequence {
+    /// Lower numbers are for what an earlier process left on disk.
+    const FIRST: u64 = 1 << 62;
+
+    pub fn next() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(Sequence::FIRST);
+        Self(NEXT.fetch_add(1, Ordering::SeqCst))
+    }
+
+    /// Before all of this process's, and in the order of `id` among themselves.
+    pub fn inherited(id: u64) -> Self {
+        Self(id.min(Self::FIRST - 1))
+    }
+}
+
+/// A time, and its place among fills and purges.
+pub fn moment() -> (Time, Sequence) {
+    (now(), Sequence::next())
 }

@@ -83,6 +83,10 @@ pub struct Metrics {
 
     pub disk_up: IntGauge,
     pub disk_capacity: IntGauge,
+    pub disk_bytes: IntGauge,
+    pub disk_objects: IntGauge,
+    pub disk_evictions: IntCounter,
+    pub disk_guard_active: IntGauge,
     pub disk_hits: IntCounter,
     pub disk_writes: IntCounterVec,
     pub disk_write_bytes: IntCounterVec,
@@ -116,7 +120,7 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         evictions: counter("evictions_total", "Objects evicted from memory."),
         purged: counter(
             "purged_objects_total",
-            "Objects in memory that were purged or invalidated.",
+            "Objects that were purged or invalidated.",
         ),
         store_bytes: gauge("store_bytes", "Bytes that count against the cache size."),
         store_capacity: gauge("store_capacity_bytes", "The cache size."),
@@ -213,6 +217,16 @@ pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| {
         disk_capacity: gauge(
             "disk_capacity_bytes",
             "The disk size, or 0 without a disk tier.",
+        ),
+        disk_bytes: gauge(
+            "disk_bytes",
+            "Bytes of the objects on disk, with their heads.",
+        ),
+        disk_objects: gauge("disk_objects", "Objects and slices on disk."),
+        disk_evictions: counter("disk_evictions_total", "Objects evicted from disk."),
+        disk_guard_active: gauge(
+            "disk_guard_active",
+            "1 while the disk tier has fallen back to LRU.",
         ),
         disk_hits: counter("disk_hits_total", "Objects and slices read from disk."),
         disk_writes: counters(

@@ -1,5 +1,6 @@
 //! Three nodes on loopback that share keys, and purges through a real Redis.
 
+use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
@@ -294,4 +295,88 @@ fn without_redis_serving_goes_on_and_the_purge_call_says_so() {
     let _back = Redis::start(address);
     eventually("the purge arrives late", || !is_cached(&other, "/goes"));
     assert!(is_cached(&other, "/stays"));
+}
+
+#[test]
+fn a_purge_names_a_node_that_serves_without_redis() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let launches = [(); 2].map(|()| Launch::new().origin(&origin));
+    let nodes = launches.each_ref().map(|launch| launch.address.to_string());
+    let ring = format!("nodes = {nodes:?}\nsecret = \"s3cret\"");
+    let [connected, cut_off] = launches;
+    let connected = connected
+        .config(&format!("{}{ring}", redis.table()))
+        .start();
+    let cut_off = cut_off
+        .config(&format!(
+            "[cluster]\nredis = \"redis://{}\"\n{ring}",
+            free_address()
+        ))
+        .start();
+    let response = connected.admin("POST", "/purge?url=/a").send();
+    assert!(
+        response.status == 503 && response.text().contains(&nodes[1]),
+        "{response:?}"
+    );
+    drop(cut_off);
+    connected.purge_path("/a");
+}
+
+#[test]
+fn a_purge_waits_for_nodes_that_share_only_purges() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, other) = (node(&origin, "", &redis), node(&origin, "", &redis));
+    for _ in 0..30 {
+        other.get("/a").assert_miss();
+        called.purge_path("/a");
+    }
+}
+
+#[test]
+fn a_running_node_notices_that_redis_has_been_emptied() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let node = node(&origin, "", &redis);
+    node.purge_path("/earlier");
+    node.get("/a");
+    TcpStream::connect(redis.address)
+        .unwrap()
+        .write_all(b"FLUSHALL\r\n")
+        .unwrap();
+    eventually("it drops what a lost purge may have been for", || {
+        !is_cached(&node, "/a")
+    });
+}
+
+#[test]
+fn what_is_on_disk_is_stale_until_the_node_has_reached_redis() {
+    let origin = echo_origin();
+    let mut absent = stopped_with_disk(&origin, &Redis::start(free_address()));
+    absent.start_again();
+    absent.get("/goes").assert_miss();
+    absent.get("/goes").assert_hit();
+}
+
+#[test]
+fn a_hung_node_is_waited_for_once_and_used_again_when_it_is_back() {
+    let origin = echo_origin();
+    let [asked, hung, _other] = ring(&origin, "", None);
+    let owner = |path: &String| {
+        asked
+            .admin("GET", &format!("/explain?url={HOST}{path}"))
+            .send()
+            .json()["owner"]
+            .clone()
+    };
+    let is_hung_nodes = |path: &String| owner(path) == hung.launch.address.to_string();
+    let path = (0..)
+        .map(|number| format!("/{number}"))
+        .find(is_hung_nodes)
+        .unwrap();
+    hung.signal(libc::SIGSTOP);
+    asked.get(&path).assert(200, &path);
+    // Longer than a node that has refused a connection is passed over.
+    std::thread::sleep(std::time::Duration::from_secs(3));
+    assert!(!is_hung_nodes(&path));
+    hung.signal(libc::SIGCONT);
+    eventually("it has its keys again", || is_hung_nodes(&path));
 }

@@ -66,6 +66,13 @@ fn files(folder: &Path) -> Vec<PathBuf> {
         .collect()
 }
 
+fn bytes_in(folder: &Path) -> u64 {
+    let files = files(folder)
+        .into_iter()
+        .filter_map(|path| path.metadata().ok());
+    files.map(|file| file.len().max(file.blocks() * 512)).sum()
+}
+
 #[test]
 fn what_does_not_fit_in_memory_is_a_hit_from_disk() {
     let origin = numbered_files();
@@ -232,25 +239,15 @@ fn a_disk_that_loses_its_data_while_serving_costs_only_misses() {
 fn a_full_disk_means_serving_from_memory_with_an_alert() {
     let origin = numbered_files();
     let proxy = Proxy::with_flags(&origin, "--disk-dir disk --disk-size 16MiB");
-    // A limit on file size makes writes fail as a full disk would, and needs no privileges.
-    let limit = libc::rlimit {
-        rlim_cur: 32 * KIB as u64,
-        rlim_max: 32 * KIB as u64,
-    };
-    // SAFETY: `limit` outlives the call, and the old limit may be null.
-    let result = unsafe {
-        libc::prlimit(
-            proxy.child.id() as _,
-            libc::RLIMIT_FSIZE,
-            &limit,
-            std::ptr::null_mut(),
-        )
-    };
-    assert_eq!(result, 0);
+    proxy.limit_file_size(32 * KIB as u64);
     misses(&proxy, 0..20);
     proxy.wait_for_metric(ERRORS, 1);
-    proxy.wait_for_log("disk");
+    assert_eq!(proxy.metric("rlcache_disk_up"), 0.0);
     assert_eq!(misses(&proxy, 0..20), [0; 0]);
+    proxy.limit_file_size(libc::RLIM_INFINITY);
+    proxy.wait_for_metric("rlcache_disk_up", 1);
+    misses(&proxy, 0..20);
+    proxy.wait_for_metric(WRITES, 20);
 }
 
 #[test]
@@ -262,15 +259,7 @@ fn the_disk_keeps_to_its_limit() {
     );
     for start in (0..1000).step_by(20) {
         misses(&proxy, start..start + 20);
-        let sizes = files(&proxy.path("disk"))
-            .into_iter()
-            .filter_map(|path| path.metadata().ok());
-        assert!(
-            sizes
-                .map(|file| file.len().max(file.blocks() * 512))
-                .sum::<u64>()
-                <= 16 * MIB as u64
-        );
+        assert!(bytes_in(&proxy.path("disk")) <= 16 * MIB as u64);
     }
     proxy.wait_for_metric(WRITES, 500);
     assert!(misses(&proxy, 900..1000).len() <= 10);
@@ -357,4 +346,83 @@ fn another_spelling_of_a_url_is_invalidated_on_disk() {
     proxy.restart(libc::SIGTERM);
     proxy.get("/%D0%B0").assert_miss();
     proxy.get("/%D0%B1").assert_hit();
+}
+
+#[test]
+fn the_eviction_policy_chooses_what_leaves_the_disk() {
+    for (eviction, regulars_stay) in [("lru", true), ("hit-density", true), ("fifo", false)] {
+        let origin = numbered_files();
+        let flags = format!(
+            "--cache-size 128KiB --disk-dir disk --disk-size 2MiB --admission all --eviction {eviction}"
+        );
+        let proxy = Proxy::with_flags(&origin, &flags);
+        let mut missed = 0;
+        for round in 0..20 {
+            missed += misses(&proxy, 0..10).len() * usize::from(round >= 10);
+            misses(&proxy, 100 + round * 10..110 + round * 10);
+        }
+        assert_eq!(missed == 0, regulars_stay, "{eviction}: {missed} misses");
+        assert!(proxy.metric("rlcache_disk_evictions_total") > 0.0);
+    }
+}
+
+#[test]
+fn an_object_that_is_hit_in_memory_gets_to_the_disk_later() {
+    let origin = numbered_files();
+    let mut proxy = Proxy::with_flags(&origin, "--disk-dir disk --disk-size 1MiB --admission all");
+    misses(&proxy, 0..40);
+    let is_on_disk = |proxy: &Proxy| {
+        proxy.admin("GET", "/explain?url=site.test/0").send().json()["on_disk"] == true
+    };
+    assert!(!is_on_disk(&proxy));
+    proxy.get("/0").assert_hit();
+    assert!(is_on_disk(&proxy));
+    proxy.restart(SIGTERM);
+    proxy.get("/0").assert_hit();
+}
+
+#[test]
+fn a_smaller_size_keeps_what_fits_and_takes_new_objects() {
+    let origin = numbered_files();
+    let config = |size| {
+        format!(
+            "origin = \"{}\"\ncache_size = \"128KiB\"\nadmission = \"all\"\ndisk_dir = \"disk\"\ndisk_size = \"{size}\"",
+            origin.url()
+        )
+    };
+    let mut proxy = Launch::new().config(&config("16MiB")).start();
+    misses(&proxy, 0..100);
+    fs::write(proxy.path("rlcache.toml"), config("2MiB")).unwrap();
+    proxy.restart(SIGTERM);
+    eventually("the tier is open", || {
+        proxy.status()["disk"]["open"] == true
+    });
+    assert_eq!(misses(&proxy, 10..30), [0; 0]);
+    misses(&proxy, 200..210);
+    assert_eq!(misses(&proxy, 200..210), [0; 0]);
+    assert!(bytes_in(&proxy.path("disk")) <= 2 * MIB as u64);
+}
+
+#[test]
+fn small_objects_fill_the_disk_and_keep_to_its_limit() {
+    let origin = Origin::fixed(Reply::fresh("small").header("Cache-Tag", "a, b, c"));
+    let proxy = Proxy::with_flags(
+        &origin,
+        "--cache-size 64KiB --disk-dir disk --disk-size 1MiB --admission all",
+    );
+    let mut wire = proxy.connect();
+    for number in 0..6000 {
+        proxy
+            .request("GET", &format!("/{number}"))
+            .send_on(&mut wire)
+            .unwrap();
+        if number % 50 == 0 {
+            assert!(
+                bytes_in(&proxy.path("disk")) <= MIB as u64,
+                "after {number}"
+            );
+        }
+    }
+    proxy.wait_for_metric("rlcache_disk_objects", 1500);
+    proxy.get("/5900").assert_hit();
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 
-use libc::{SIGHUP, SIGKILL, SIGTERM, SIGUSR1, SIGUSR2};
+use libc::{SIGHUP, SIGTERM, SIGUSR1, SIGUSR2};
 
 use crate::load::{Load, echo_origin};
 use crate::support::*;
@@ -21,35 +21,6 @@ fn rewrite_config(proxy: &Proxy, origin: &Origin, toml: &str) {
 
 fn edition(number: usize) -> String {
     format!("[[routes]]\nresponse_headers.set.X-Edition = \"{number}\"")
-}
-
-/// The process that serves now, which after an upgrade is not the test's child.
-struct Serving(libc::pid_t);
-
-impl Serving {
-    fn of(proxy: &Proxy) -> Self {
-        Self(proxy.child.id() as libc::pid_t)
-    }
-
-    fn signal(&self, signal: libc::c_int) {
-        // SAFETY: `kill` touches no memory.
-        unsafe { libc::kill(self.0, signal) };
-    }
-
-    fn upgrade(&mut self, proxy: &Proxy) {
-        let before = self.0;
-        self.signal(SIGUSR2);
-        eventually("a new process serves", || {
-            self.0 = proxy.status()["pid"].as_i64().unwrap() as libc::pid_t;
-            self.0 != before
-        });
-    }
-}
-
-impl Drop for Serving {
-    fn drop(&mut self) {
-        self.signal(SIGKILL);
-    }
 }
 
 /// Starts the proxy through the link `./rlcache`, which a test can point elsewhere.
@@ -201,11 +172,11 @@ fn shutdown_gives_up_on_a_request_after_the_drain_timeout() {
 fn upgrades_under_load_fail_no_request() {
     let origin = echo_origin();
     let mut proxy = Proxy::start(&origin);
-    let mut serving = Serving::of(&proxy);
+    let mut successors = Vec::new();
     let load = Load::start(&[proxy.launch.address]);
     for _ in 0..3 {
         load.wait_for_more(1500);
-        serving.upgrade(&proxy);
+        successors.push(proxy.upgrade());
     }
     assert!(proxy.wait_for_exit().success());
     eventually("every old process has left", || {
@@ -232,8 +203,7 @@ fn an_upgrade_runs_the_new_binary_and_lets_downloads_finish() {
             rlcache().get_program().display()
         ),
     );
-    let mut serving = Serving::of(&proxy);
-    serving.upgrade(&proxy);
+    let _successor = proxy.upgrade();
     assert!(proxy.log().contains("the new binary"));
     proxy.get("/a").assert(200, "new");
     gate.open();
@@ -261,8 +231,7 @@ fn a_purge_after_an_upgrade_holds_on_the_old_process_and_on_disk() {
     let mut kept = proxy.connect();
     proxy.get("/stays");
     proxy.request("GET", "/goes").send_on(&mut kept).unwrap();
-    let mut serving = Serving::of(&proxy);
-    serving.upgrade(&proxy);
+    let _successor = proxy.upgrade();
     proxy.purge_path("/goes");
     proxy
         .request("GET", "/goes")
@@ -297,7 +266,6 @@ fn systemd_hears_of_readiness_and_of_the_new_main_process() {
         .unwrap();
     let proxy = Proxy { launch, child };
     assert_eq!(hear(), "READY=1");
-    let mut serving = Serving::of(&proxy);
-    serving.upgrade(&proxy);
-    assert_eq!(hear(), format!("MAINPID={}", serving.0));
+    let successor = proxy.upgrade();
+    assert_eq!(hear(), format!("MAINPID={}", successor.0));
 }

@@ -14,6 +14,8 @@ mod configuration;
 mod departures;
 mod differential;
 mod disk;
+mod durability;
+mod faults;
 mod framing;
 mod lifecycle;
 mod lifetimes;

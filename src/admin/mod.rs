@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::Bus;
 use crate::metrics;
-use crate::proxy::Proxy;
+use crate::proxy::{Proxy, Purged};
 
 const IO_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -119,19 +119,23 @@ impl Admin {
 
     async fn purge(&self, query: &str) -> Result<Reply, Reply> {
         let purge = query::purge(query).map_err(Reply::bad_request)?;
-        let purged = self
+        let Purged {
+            objects: purged,
+            durability,
+        } = self
             .proxy
             .purge(purge.clone())
             .await
             .map_err(Reply::failure)?;
         let spread = match &self.bus {
             Some(bus) => bus.spread(purge).await,
-            None if self
-                .proxy
-                .config()
-                .cluster
-                .as_ref()
-                .is_some_and(|c| c.nodes.len() > 1) =>
+            None if durability.is_ok()
+                && self
+                    .proxy
+                    .config()
+                    .cluster
+                    .as_ref()
+                    .is_some_and(|c| c.nodes.len() > 1) =>
             {
                 let warning = "purged on this node only; set cluster.redis to reach the others";
                 return Ok(Reply::json(
@@ -141,7 +145,8 @@ impl Admin {
             }
             None => Ok(()),
         };
-        Ok(match spread {
+        let durability = durability.map_err(|why| anyhow::anyhow!("a restart may undo it: {why}"));
+        Ok(match durability.and(spread) {
             Ok(()) => Reply::json(StatusCode::OK, &json!({"purged": purged})),
             Err(error) => {
                 let body = json!({"purged": purged, "error": format!("purged on this node, but {error:#}")});

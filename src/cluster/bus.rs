@@ -1,20 +1,23 @@
 //! Sends this node's purges to the others through Redis, and starts the follower that applies
 //! theirs. Redis is called only from these two threads, so its absence never delays a request.
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, ensure};
+use futures::future::join_all;
 use parking_lot::Mutex;
 use redis::Client;
+use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::follower::{self, Follower};
 use super::stream::{Place, Stream};
 use crate::proxy::{Proxy, Purge};
+use crate::upstream::probe::{Liveness, probe};
 
 /// Purges that can wait in memory for Redis to return.
 const OUTBOX: usize = 10_000;
@@ -24,6 +27,7 @@ const SEND_PATIENCE: Duration = Duration::from_secs(1);
 /// How long it then waits for live nodes to apply it. A node that has just died stops counting
 /// as live within this time.
 const APPLY_PATIENCE: Duration = Duration::from_secs(3);
+const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 
 type Letter = (Purge, Option<oneshot::Sender<Place>>);
 
@@ -84,7 +88,7 @@ impl Bus {
         self.stopped.store(true, Relaxed);
     }
 
-    /// Returns once every live node has applied `purge`.
+    /// Returns once every node that is serving has applied `purge`.
     pub async fn spread(self: &Arc<Self>, purge: Purge) -> Result<()> {
         let (sent, receipt) = oneshot::channel();
         self.outbox.try_send((purge, Some(sent))).map_err(|_| {
@@ -99,33 +103,58 @@ impl Bus {
     }
 
     fn await_nodes(&self, place: Place) -> Result<()> {
-        let deadline = Instant::now() + APPLY_PATIENCE;
-        let nodes = self
-            .proxy
-            .config()
+        let (deadline, config) = (Instant::now() + APPLY_PATIENCE, self.proxy.config());
+        let listed = config
             .cluster
             .as_ref()
-            .map(|cluster| cluster.nodes.clone());
-        for node in nodes.unwrap_or_default() {
-            while self
-                .is_behind(node, place)
-                .context("Redis failed before every node confirmed")?
-            {
-                if Instant::now() >= deadline {
-                    bail!(
-                        "node {node} has not applied it after {APPLY_PATIENCE:?}; it will when it catches up"
-                    );
+            .map_or(&[][..], |cluster| &cluster.nodes);
+        let mut waiting: BTreeSet<_> = self
+            .ask(Stream::nodes)?
+            .into_iter()
+            .chain(listed.iter().copied())
+            .collect();
+        let mut unheard = BTreeSet::new();
+        loop {
+            let mut absent = Vec::new();
+            for node in waiting.clone() {
+                match self.ask(|stream| stream.place_of(node))? {
+                    Some(at) if at >= place => drop(waiting.remove(&node)),
+                    None if !unheard.contains(&node) => absent.push(node),
+                    _ => {}
                 }
-                std::thread::sleep(Duration::from_millis(2));
             }
+            let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
+            for (&node, liveness) in absent.iter().zip(Handle::current().block_on(probes)) {
+                // A node that is not listed may be one that no other can reach, or one that has left for good.
+                if liveness == Liveness::Down
+                    || liveness == Liveness::Silent && !listed.contains(&node)
+                {
+                    waiting.remove(&node);
+                    self.ask(|stream| stream.forget(node))?;
+                } else {
+                    unheard.insert(node);
+                }
+            }
+            if waiting.is_empty() || Instant::now() >= deadline {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(2));
         }
+        let faults = waiting.iter().map(|node| match unheard.contains(node) {
+            true => format!("node {node} is cut off from Redis, or hung"),
+            false => format!("node {node} has not applied it after {APPLY_PATIENCE:?}"),
+        });
+        let faults = faults.collect::<Vec<_>>().join(", and ");
+        ensure!(
+            faults.is_empty(),
+            "{faults}; a node applies it when it catches up"
+        );
         Ok(())
     }
 
-    fn is_behind(&self, node: SocketAddr, place: Place) -> Result<bool> {
-        with_stream(&self.client, &mut self.inquiry.lock(), |stream| {
-            stream.is_behind(node, place)
-        })
+    fn ask<T>(&self, question: impl Fn(&mut Stream) -> Result<T>) -> Result<T> {
+        with_stream(&self.client, &mut self.inquiry.lock(), question)
+            .context("Redis failed before every node confirmed")
     }
 }
 

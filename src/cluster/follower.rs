@@ -3,25 +3,24 @@
 //! A node with a disk tier keeps its place in the stream in the disk folder, beside the objects
 //! that the place is true of. A node without one starts empty, and has nothing to catch up on.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use prometheus::IntGauge;
-use redis::Client;
-use tokio::runtime::Handle;
+use redis::{Client, ConnectionAddr};
 
 use super::stream::{BATCH, LENGTH, Place, Stream, Wait};
 use crate::proxy::{Proxy, Purge, Target};
+use crate::store::Purging;
+use crate::store::receipt::Receipt;
 
 const PLACE_FILE: &str = "purge-stream";
 const PLACE_FORMAT: &str = "1 ";
 const RETRY: Duration = Duration::from_millis(200);
-/// How far this machine's clock may be ahead of the clock that Redis stamps entries with.
-const CLOCK_SKEW: Duration = Duration::from_secs(60);
 
 static CONNECTED: LazyLock<IntGauge> = LazyLock::new(|| {
     let help = "1 while this node follows the cluster's purges in Redis.";
@@ -37,7 +36,7 @@ pub fn is_connected() -> bool {
 enum Knowledge {
     /// Nothing is cached yet, so no earlier purge matters.
     Empty,
-    /// Objects on disk may predate any purge in the stream.
+    /// Cached objects may predate any purge in the stream.
     Unknown,
     /// An earlier process applied everything up to here.
     Saved(Place),
@@ -47,13 +46,16 @@ enum Knowledge {
 
 pub struct Follower {
     proxy: Arc<Proxy>,
-    runtime: Handle,
     client: Client,
     /// This process's own purges are already applied.
     own_sender: u64,
     node: SocketAddr,
     place_file: Option<PathBuf>,
     knowledge: Knowledge,
+    /// The place in the file, and a later one that waits for its purges to be durable.
+    saved: Option<Place>,
+    saving: Option<(Place, Receipt, Vec<Purging>)>,
+    uncounted: Vec<Purging>,
 }
 
 impl Follower {
@@ -72,31 +74,34 @@ impl Follower {
             .as_ref()
             .and_then(|cluster| cluster.node)
             .unwrap_or(config.listen);
+        let node = match node.ip().is_unspecified() {
+            true => SocketAddr::new(
+                address_towards(&client, node.ip()).unwrap_or(node.ip()),
+                node.port(),
+            ),
+            false => node,
+        };
         Self {
             proxy: proxy.clone(),
-            runtime: Handle::current(),
             client,
             own_sender,
             node,
             place_file,
             knowledge,
+            saved: None,
+            saving: None,
+            uncounted: Vec::new(),
         }
     }
 
     /// Catches up before it returns, if Redis answers, and goes on in a thread.
     pub fn start(mut self, stopped: Arc<AtomicBool>) -> Result<()> {
+        self.proxy.store.doubt_disk(true);
         let mut stream = self.catch_up().inspect_err(warn_of).ok();
         CONNECTED.set(stream.is_some().into());
         if let Knowledge::Empty = self.knowledge {
-            // Objects are about to be cached, so every purge from now on matters.
-            let since = SystemTime::UNIX_EPOCH
-                .elapsed()
-                .unwrap_or_default()
-                .saturating_sub(CLOCK_SKEW);
-            self.knowledge = Knowledge::Current(Place {
-                milliseconds: since.as_millis() as u64,
-                sequence: 0,
-            });
+            // Objects are about to be cached.
+            self.knowledge = Knowledge::Unknown;
         }
         std::thread::Builder::new()
             .name("purge-follower".into())
@@ -129,26 +134,25 @@ impl Follower {
         let place = match self.knowledge {
             Knowledge::Empty => end,
             Knowledge::Saved(place) | Knowledge::Current(place) if stream.has(place)? => place,
-            Knowledge::Saved(place) if place == start && !trimmed => start,
-            Knowledge::Unknown if !trimmed => start,
-            // Redis came back without its data, so all that it has now is new to this node.
-            Knowledge::Current(place) if !trimmed => {
-                if end < place {
-                    start
-                } else {
-                    place
-                }
+            Knowledge::Saved(place) | Knowledge::Current(place) if place == start && !trimmed => {
+                start
             }
-            _ => {
+            Knowledge::Unknown if !trimmed => start,
+            knowledge => {
                 log::warn!(
-                    "Redis no longer has every purge that this node missed; purging everything"
+                    "Redis no longer has every purge that this node may have missed; purging everything"
                 );
-                self.purge_everything();
+                self.apply(everything());
+                // Redis has gone back. A node that was behind cannot tell, if Redis still has its place.
+                if matches!(knowledge, Knowledge::Current(_)) && !trimmed {
+                    stream.append(self.own_sender, &everything())?;
+                }
                 end
             }
         };
-        self.advance(place);
+        self.knowledge = Knowledge::Current(place);
         while self.step(&mut stream, Wait::No, &AtomicBool::new(false))? == BATCH {}
+        self.proxy.store.doubt_disk(false);
         Ok(stream)
     }
 
@@ -161,6 +165,11 @@ impl Follower {
         if stopped.load(Relaxed) {
             return Ok(0);
         }
+        // Redis can be emptied, or trim the stream, without closing a connection.
+        ensure!(
+            place == Place::default() || stream.has(place)?,
+            "it has lost this node's place"
+        );
         for entry in &entries {
             match &entry.purge {
                 _ if entry.sender == Some(self.own_sender) => {}
@@ -170,35 +179,49 @@ impl Follower {
                         "cannot read purge {}, perhaps from a newer node; purging everything",
                         entry.place
                     );
-                    self.purge_everything();
+                    self.apply(everything());
                 }
             }
             place = entry.place;
         }
-        if !entries.is_empty() {
-            self.advance(place);
-        }
+        self.knowledge = Knowledge::Current(place);
         stream.report(self.node, place)?;
+        self.save(place);
         Ok(entries.len())
     }
 
-    fn apply(&self, purge: Purge) {
-        if let Err(error) = self.runtime.block_on(self.proxy.purge(purge)) {
-            log::error!("cannot apply a purge from the cluster: {error:#}");
+    fn apply(&mut self, purge: Purge) {
+        match self.proxy.begin_purge(purge) {
+            Ok(purging) => self.uncounted.push(purging),
+            Err(error) => log::error!("cannot apply a purge from the cluster: {error:#}"),
         }
     }
 
-    fn purge_everything(&self) {
-        self.apply(Purge {
-            target: Target::Prefix("/".to_owned()),
-            soft: false,
-        });
-    }
-
-    /// The file needs no fsync: an older place only applies some purges twice.
-    fn advance(&mut self, place: Place) {
-        self.knowledge = Knowledge::Current(place);
-        let Some(file) = &self.place_file else {
+    /// The file follows the purges that are durable, and needs no fsync: after a restart, the stream
+    /// has the others.
+    fn save(&mut self, place: Place) {
+        if self.saving.is_none() && self.saved != Some(place) {
+            self.saving = Some((
+                place,
+                self.proxy.store.receipt(),
+                std::mem::take(&mut self.uncounted),
+            ));
+        }
+        let Some(durability) = self
+            .saving
+            .as_mut()
+            .and_then(|(_, receipt, _)| receipt.peek())
+        else {
+            return;
+        };
+        let Some((place, _, purgings)) = self.saving.take() else {
+            return;
+        };
+        for purging in purgings {
+            purging.count();
+        }
+        self.saved = Some(place);
+        let Some(file) = self.place_file.as_ref().filter(|_| durability.is_ok()) else {
             return;
         };
         let draft = file.with_extension("new");
@@ -207,6 +230,23 @@ impl Follower {
             log::warn!("cannot write {}: {error}", file.display());
         }
     }
+}
+
+fn everything() -> Purge {
+    Purge {
+        target: Target::Prefix("/".to_owned()),
+        soft: false,
+    }
+}
+
+/// This machine's address on the way to Redis. Connecting a datagram socket sends nothing.
+fn address_towards(client: &Client, any: IpAddr) -> Option<IpAddr> {
+    let ConnectionAddr::Tcp(host, port) = client.get_connection_info().addr() else {
+        return None;
+    };
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect((host.as_str(), *port)).ok()?;
+    Some(socket.local_addr().ok()?.ip().to_canonical())
 }
 
 fn read_place(file: &Path) -> Option<Place> {

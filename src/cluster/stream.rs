@@ -1,4 +1,4 @@
-//! What the cluster keeps in Redis: one stream of purges, and each live node's place in it.
+//! What the cluster keeps in Redis: one stream of purges, the nodes that follow it, and each one's place.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -14,13 +14,14 @@ use redis::{Client, Commands, Connection};
 use crate::proxy::{Purge, Target};
 
 const STREAM: &str = "rlcache:purges";
+const NODES: &str = "rlcache:nodes";
 const VERSION: &str = "1";
 /// The stream keeps at least this many purges.
 pub const LENGTH: usize = 100_000;
 const TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a read waits for a purge, and so how often a node reports its place.
 const BLOCK_MILLISECONDS: usize = 500;
-/// A node that has not reported for this long is taken to be down.
+/// A node that has not reported for this long is down, or cut off from Redis.
 const PLACE_MILLISECONDS: u64 = 1500;
 pub const BATCH: usize = 500;
 
@@ -130,18 +131,29 @@ impl Stream {
     }
 
     pub fn report(&mut self, node: SocketAddr, place: Place) -> Result<()> {
-        Ok(self
-            .0
-            .pset_ex(place_key(node), place.to_string(), PLACE_MILLISECONDS)?)
+        let mut report = redis::pipe();
+        report.sadd(NODES, node.to_string()).pset_ex(
+            place_key(node),
+            place.to_string(),
+            PLACE_MILLISECONDS,
+        );
+        Ok(report.exec(&mut self.0)?)
     }
 
-    /// Whether `node` is up and has yet to apply the purge at `place`.
-    pub fn is_behind(&mut self, node: SocketAddr, place: Place) -> Result<bool> {
+    /// The nodes that have reported, and have not been found to be down since.
+    pub fn nodes(&mut self) -> Result<Vec<SocketAddr>> {
+        let names: Vec<String> = self.0.smembers(NODES)?;
+        Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+
+    pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
+        Ok(self.0.srem(NODES, node.to_string())?)
+    }
+
+    /// `None` if it has not reported lately.
+    pub fn place_of(&mut self, node: SocketAddr) -> Result<Option<Place>> {
         let reported: Option<String> = self.0.get(place_key(node))?;
-        Ok(reported
-            .map(|text| text.parse::<Place>())
-            .transpose()?
-            .is_some_and(|at| at < place))
+        reported.map(|text| text.parse()).transpose()
     }
 }
 

@@ -30,6 +30,8 @@ pub struct Freshness {
     pub immutable: bool,
     /// The origin means it for requests with `Authorization` too.
     pub public: bool,
+    /// It has been made stale, and a clock that is set back does not undo that.
+    pub is_expired: bool,
 }
 
 impl Freshness {
@@ -42,12 +44,14 @@ impl Freshness {
     /// The seconds of freshness left: negative once it is stale.
     #[inline]
     pub fn ttl(&self, now: Time) -> i64 {
-        i64::from(self.lifetime) - self.age(now) as i64
+        let ttl = i64::from(self.lifetime) - self.age(now) as i64;
+        if self.is_expired { ttl.min(0) } else { ttl }
     }
 
     /// The same response with no freshness left after `when`, as a soft purge leaves it.
     pub fn expired(mut self, when: Time) -> Self {
         self.lifetime = self.age(when).min(self.lifetime.into()) as u32;
+        self.is_expired = true;
         self
     }
 

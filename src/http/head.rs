@@ -3,13 +3,15 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 
-use rlcache_core::policy::{Key, Time};
+use rlcache_core::policy::Key;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::conditional::strong_validator;
 use super::freshness::Freshness;
 use super::storing::Reason;
 use super::vary::Selection;
 use super::{CacheKey, Fields};
+use crate::clock::Sequence;
 
 /// Who may have a response. [`storing`](super::storing) decides it, and every reuse reads it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,7 +70,7 @@ pub struct Head {
     pub audience: Audience,
     pub freshness: Freshness,
     /// When the origin was asked for it. Purges after this apply to it.
-    pub requested: Time,
+    pub requested: Sequence,
     pub slicing: Option<Slicing>,
     /// The server that sent it, if that is remembered. Each server may have validators of its own.
     pub server: Option<SocketAddr>,
@@ -89,6 +91,15 @@ impl Head {
             Audience::Requester(_) => false,
         };
         is_for_its_audience && self.same_version(other)
+    }
+
+    /// A hash that two responses for one variant share only if their validators say that they are alike.
+    pub fn version(&self) -> Option<u64> {
+        let validator = self
+            .fields
+            .get("etag")
+            .or_else(|| strong_validator(&self.fields))?;
+        Some(xxh3_64_with_seed(validator, self.status.into()))
     }
 
     /// Whether slices under the two heads may be joined (RFC 9111 §3.4).

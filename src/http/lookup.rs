@@ -49,6 +49,13 @@ pub fn overrides_method(name: &[u8]) -> bool {
         .any(|known| super::spelling::same_field(name, known.as_bytes()))
 }
 
+/// An `OPTIONS *` that must not be forwarded (RFC 9110 §7.6.2). Nodes probe one another with it.
+pub fn is_for_this_proxy(request: &Request) -> bool {
+    request.method == Method::OPTIONS
+        && request.url.target() == "*"
+        && request.fields.get("max-forwards") == Some(b"0")
+}
+
 /// Why a request goes past the cache whatever is stored, if it does.
 #[inline]
 pub fn reason_to_pass(request: &Request) -> Option<Forward> {

@@ -13,6 +13,7 @@ use super::lifetime::{Arrival, Lifetime, Lifetimes, Source};
 use super::reuse::{Stored, Trouble};
 use super::vary::{self, Codings, Selection};
 use super::{Audience, CacheRequest, Fields, Head};
+use crate::clock::Sequence;
 
 /// Why only the client that asked may have a response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +50,7 @@ pub struct Exchange<'a> {
     pub request: &'a CacheRequest<'a>,
     pub ask: &'a Ask,
     pub response: Arrival<'a>,
+    pub sequence: Sequence,
     /// What the response would replace.
     pub stored: Option<Stored<'a>>,
     pub overrides: Overrides,
@@ -75,12 +77,7 @@ pub enum Outlook {
 
 impl Exchange<'_> {
     pub fn assess(&self) -> Assessment {
-        let Arrival {
-            status,
-            fields,
-            requested,
-            ..
-        } = self.response;
+        let Arrival { status, fields, .. } = self.response;
         let directives = Directives::of_response(fields);
         let (audience, lifetime) = match self.share(&directives) {
             Ok((audience, lifetime)) => (audience, Some(lifetime)),
@@ -113,7 +110,7 @@ impl Exchange<'_> {
                 fields: shared,
                 audience,
                 freshness: freshness.unwrap_or_default(),
-                requested,
+                requested: self.sequence,
                 slicing: None,
                 server: None,
             },
@@ -212,6 +209,7 @@ impl Exchange<'_> {
                 Staleness::Allowed
             };
         Freshness {
+            is_expired: false,
             born: self.response.birth(lifetime),
             lifetime: lifetime.seconds(),
             stale_while_revalidate: directives.stale_while_revalidate.unwrap_or(0),

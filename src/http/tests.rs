@@ -62,6 +62,7 @@ fn assess(request: Fields, status: u16, fields: &Fields, lifetimes: Lifetimes) -
                 requested: at(0),
                 received: at(0),
             },
+            sequence: Default::default(),
             stored: None,
             overrides: Overrides {
                 lifetimes,

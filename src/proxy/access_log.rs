@@ -3,9 +3,12 @@
 use std::fs::File;
 use std::io::Write;
 use std::net::IpAddr;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -22,59 +25,87 @@ const VERSION: u32 = 1;
 const INTERVAL: Duration = Duration::from_millis(100);
 /// A thread with this much unwritten drops lines, so that a stalled disk stalls no request.
 const MAX_BUFFER: usize = 16 << 20;
+/// How long a change of file, or the end of the process, waits for the last lines to be written.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct AccessLog {
     enabled: AtomicBool,
     buffers: PerThread<Mutex<Vec<u8>>>,
-    file: Mutex<Option<File>>,
-    failing: AtomicBool,
+    writer: Mutex<Option<Writer>>,
+}
+
+/// Each file has a thread of its own, so one that stalls holds up neither a signal nor the next file.
+struct Writer {
+    /// Dropping it tells the thread to end.
+    running: Sender<()>,
+    ended: Receiver<()>,
 }
 
 impl AccessLog {
     pub fn start(path: Option<&Path>) -> Result<Arc<Self>> {
         let log = Arc::new(Self::default());
-        log.open(path)?;
-        let writer = log.clone();
-        std::thread::Builder::new()
-            .name("access-log".into())
-            .spawn(move || {
-                loop {
-                    std::thread::sleep(INTERVAL);
-                    writer.flush();
-                }
-            })?;
+        log.switch(path, 0)?;
         Ok(log)
     }
 
-    /// Switches to a file, or to none. On an error the old one stays.
-    pub fn open(&self, path: Option<&Path>) -> Result<()> {
+    /// Switches to a file, or to none. On an error the old one stays. A pipe without a reader is an error.
+    pub fn open(self: &Arc<Self>, path: Option<&Path>) -> Result<()> {
+        self.switch(path, libc::O_NONBLOCK)
+    }
+
+    fn switch(self: &Arc<Self>, path: Option<&Path>, flags: libc::c_int) -> Result<()> {
         let open = |path: &Path| {
-            let file = File::options().create(true).append(true).open(path);
+            let file = File::options()
+                .create(true)
+                .append(true)
+                .custom_flags(flags)
+                .open(path);
             file.with_context(|| format!("cannot open the access log {}", path.display()))
         };
         let file = path.map(open).transpose()?;
-        self.flush();
         self.enabled.store(file.is_some(), Relaxed);
-        *self.file.lock() = file;
+        self.close();
+        let Some(file) = file else { return Ok(()) };
+        // SAFETY: F_SETFL touches no memory. Writes must block again, or a full pipe would cut lines.
+        unsafe { libc::fcntl(file.as_raw_fd(), libc::F_SETFL, libc::O_APPEND) };
+        let (log, (running, stop), (end, ended)) = (self.clone(), channel(), channel());
+        std::thread::Builder::new()
+            .name("access-log".into())
+            .spawn(move || {
+                log.keep_writing(file, &stop);
+                drop(end);
+            })?;
+        *self.writer.lock() = Some(Writer { running, ended });
         Ok(())
     }
 
-    pub fn flush(&self) {
-        let mut file = self.file.lock();
-        for buffer in self.buffers.iter() {
-            let lines = std::mem::take(&mut *buffer.lock());
-            let Some(file) = file.as_mut().filter(|_| !lines.is_empty()) else {
-                continue;
-            };
-            let result = file.write_all(&lines);
-            if let (Err(error), false) = (&result, self.failing.swap(result.is_err(), Relaxed)) {
-                log::error!("cannot write the access log: {error}");
-            }
-            if result.is_err() {
-                METRICS
-                    .access_log_dropped
-                    .inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
+    pub fn close(&self) {
+        if let Some(Writer { running, ended }) = self.writer.lock().take() {
+            drop(running);
+            ended.recv_timeout(PATIENCE).ok();
+        }
+    }
+
+    fn keep_writing(&self, mut file: File, stop: &Receiver<()>) {
+        let (mut is_failing, mut is_last) = (false, false);
+        while !is_last {
+            is_last = stop.recv_timeout(INTERVAL) != Err(RecvTimeoutError::Timeout);
+            let batches = self
+                .buffers
+                .iter()
+                .map(|buffer| std::mem::take(&mut *buffer.lock()));
+            for lines in batches.filter(|lines| !lines.is_empty()) {
+                let result = file.write_all(&lines);
+                if let (Err(error), false) = (&result, is_failing) {
+                    log::error!("cannot write the access log: {error}");
+                }
+                is_failing = result.is_err();
+                if is_failing {
+                    METRICS
+                        .access_log_dropped
+                        .inc_by(memchr::memchr_iter(b'\n', &lines).count() as u64);
+                }
             }
         }
     }

@@ -43,6 +43,17 @@ pub async fn fail(reply: &mut Reply<'_>, reason: Forward, failure: Failure) -> i
     .await
 }
 
+pub async fn answer_options(reply: &mut Reply<'_>) -> io::Result<()> {
+    reply.record.lifetime = None;
+    push(
+        reply.start(200, Outcome::Pass),
+        "Date",
+        date::format(clock::now()),
+    );
+    reply.end_head(Some(0))?;
+    reply.finish().await
+}
+
 async fn send(reply: &mut Reply<'_>, status: u16, cache_status: CacheStatus) -> io::Result<()> {
     let reason = StatusCode::from_u16(status)
         .ok()

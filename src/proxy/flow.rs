@@ -22,6 +22,7 @@ use crate::http::status::Forward;
 use crate::http::vary::{self, Selection};
 use crate::metrics::Outcome;
 use crate::store::Found;
+use crate::store::changes::{Source, Watch};
 use crate::store::object::{Object, policy_request};
 use crate::store::purge::PurgeState;
 use crate::upstream::Failure;
@@ -42,6 +43,9 @@ pub async fn serve(
         return Box::pin(errors::refuse(reply, fault)).await;
     }
     let reason = match lookup::reason_to_pass(&session.request) {
+        Some(Forward::Method) if lookup::is_for_this_proxy(&session.request) => {
+            return Box::pin(errors::answer_options(reply)).await;
+        }
         Some(Forward::Method) => Some(Forward::Method),
         _ if session.bypasses() || upload.is_some() => Some(Forward::Bypass),
         other => other,
@@ -89,6 +93,7 @@ enum State {
 struct Flow<'a> {
     session: &'a Session,
     request: CacheRequest<'a>,
+    watch: Arc<Watch>,
     /// What the last lookup found in either tier.
     found: Found,
     /// What it found in memory, by which a change there is noticed.
@@ -106,6 +111,7 @@ impl<'a> Flow<'a> {
         let mut flow = Self {
             session,
             request: session.cache_request(),
+            watch: session.store().watch(session.cache_key()),
             found: Found::Nothing,
             in_memory: None,
             reason: Forward::UriMiss,
@@ -174,6 +180,7 @@ impl<'a> Flow<'a> {
                     session.cache_key(),
                     session.forwarded(),
                     session.client,
+                    &self.watch,
                 ))
                 .await
             }
@@ -284,7 +291,9 @@ impl<'a> Flow<'a> {
             .stored(now)
             .join(arrived.origin_status, joined, &self.request, now)
         {
-            Join::Share if self.session.store().purge_state(head) == PurgeState::Untouched => {
+            Join::Share
+                if self.watch.purge_state(head, Source::Origin) == PurgeState::Untouched =>
+            {
                 return State::Deliver(arrived, cursor, Role::Follower(joined));
             }
             Join::Share | Join::Outdated => self
@@ -326,14 +335,12 @@ impl<'a> Flow<'a> {
 
     fn stand_in(&self, outcome: Result<u16, Failure>) -> Option<State> {
         let trouble = outcome.map_or(Some(Trouble::Unreachable), Trouble::of_status)?;
-        let (store, stale) = (self.session.store(), self.found.object()?);
+        let stale = self.found.object()?;
         // The first lookup's object may be the one whose slices are missing.
         if self.reason == Forward::Partial {
             return None;
         }
-        if self.in_memory.is_none() || !store.holds(stale) {
-            stale.apply_purge(store.purge_state(&stale.head));
-        }
+        stale.apply_purge(self.watch.purge_state(&stale.head, Source::Store));
         let stands_in = stale.is_alive()
             && stale
                 .stored()

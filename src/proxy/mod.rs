@@ -27,14 +27,15 @@ use tokio::runtime::{Builder, Handle};
 
 use crate::clock;
 use crate::config::Config;
-use crate::http::Url;
 use crate::http::credentials::Credentials;
 use crate::http::lookup::Precedent;
+use crate::http::{CacheKey, Url};
 use crate::metrics::METRICS;
 use crate::per_thread::PerThread;
 use crate::rules::{self, matching};
-use crate::store::Store;
 pub use crate::store::purge::{Purge, Target};
+use crate::store::receipt::{Durability, Receipt};
+use crate::store::{Purging, Store};
 use crate::upstream::{Origins, Ring};
 use access_log::AccessLog;
 pub use connection::Connection;
@@ -58,12 +59,22 @@ impl Site {
     }
 }
 
+/// Has the next process invalidate a URL.
+pub type Successor = Box<dyn Fn(&CacheKey) -> Receipt + Send + Sync>;
+
+pub struct Purged {
+    pub objects: usize,
+    pub durability: Durability,
+}
+
 pub struct Proxy {
     pub store: Arc<Store>,
     /// Runs what belongs to no client.
     pub chores: Handle,
     /// Told of each URL that an unsafe request invalidates.
     pub on_invalidate: OnceLock<Box<dyn Fn(Purge) + Send + Sync>>,
+    /// Set once another process has taken over. It is told of such URLs in the store's place.
+    pub successor: OnceLock<Successor>,
     site: ArcSwap<Site>,
     locks: Arc<CacheLocks>,
     precedents: Precedents,
@@ -93,6 +104,7 @@ impl Proxy {
             locks: Arc::default(),
             precedents: Precedents::default(),
             on_invalidate: OnceLock::new(),
+            successor: OnceLock::new(),
             pseudonym: format!("rlcache-{:012x}", fastrand::u64(..1 << 48)),
             busy: PerThread::default(),
             draining: AtomicBool::new(false),
@@ -131,20 +143,41 @@ impl Proxy {
         self.busy.iter().map(|busy| busy.load(Relaxed)).sum()
     }
 
-    pub fn release_disk(&self) {
-        self.store.release_disk();
-    }
-
-    /// Purges go to a successor from now on, so nothing here can be known to be fresh.
-    pub fn supersede(&self) {
-        self.store.expire_memory();
-    }
-
     pub fn finish(&self) {
-        self.log.flush();
+        self.log.close();
     }
 
-    pub async fn purge(&self, purge: Purge) -> Result<usize> {
+    /// Removes a URL that an unsafe request, or a change of version, has outdated.
+    pub fn invalidate(&self, cache_key: &CacheKey) -> Receipt {
+        self.store.invalidate(cache_key);
+        self.receipt_for(cache_key)
+    }
+
+    /// For the removals of one URL. The next process has not seen them, so it drops the whole URL.
+    fn receipt_for(&self, cache_key: &CacheKey) -> Receipt {
+        match self.successor.get() {
+            Some(successor) => successor(cache_key),
+            None => self.store.receipt_for(cache_key),
+        }
+    }
+
+    /// The error is the caller's, and means that nothing was purged.
+    pub async fn purge(self: &Arc<Self>, purge: Purge) -> Result<Purged> {
+        // The count should include what has only just arrived, but a purge must not depend on the policy.
+        tokio::time::timeout(Duration::from_millis(250), self.store.catch_up())
+            .await
+            .ok();
+        let proxy = self.clone();
+        let purging = tokio::task::spawn_blocking(move || proxy.begin_purge(purge)).await??;
+        let durability = self.store.receipt().wait().await;
+        Ok(Purged {
+            objects: purging.count(),
+            durability,
+        })
+    }
+
+    /// Puts a purge into effect, without waiting for the disk.
+    pub fn begin_purge(&self, purge: Purge) -> Result<Purging> {
         let targets: Vec<_> = match purge.target {
             Target::Url(url) => self.keys_of(&url)?.into_iter().map(Target::Url).collect(),
             Target::Prefix(prefix) => {
@@ -161,23 +194,11 @@ impl Proxy {
             }
             tag => vec![tag],
         };
-        // The count should include what has only just arrived, but a purge must not depend on the policy.
-        tokio::time::timeout(Duration::from_millis(250), self.store.catch_up())
-            .await
-            .ok();
-        let store = self.store.clone();
-        let purge_each = move || {
-            targets
-                .into_iter()
-                .map(|target| {
-                    store.purge(&Purge {
-                        target,
-                        soft: purge.soft,
-                    })
-                })
-                .sum()
-        };
-        tokio::task::spawn_blocking(purge_each).await?
+        let (purging, soft) = (Purging::default(), purge.soft);
+        targets
+            .into_iter()
+            .for_each(|target| self.store.purge(&Purge { target, soft }, &purging));
+        Ok(purging)
     }
 
     /// What the key rules of the routes that may serve a URL make of it.

@@ -6,6 +6,7 @@ mod sockets;
 mod systemd;
 mod tls;
 mod upgrade;
+mod watchdog;
 mod workers;
 
 use std::sync::{Arc, LazyLock};
@@ -14,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use prometheus::IntCounterVec;
 use tokio::sync::watch;
-use tokio::task::{JoinSet, block_in_place};
+use tokio::task::{JoinHandle, JoinSet, block_in_place};
 use tokio::time::{sleep, timeout};
 
 use crate::admin::Admin;
@@ -34,6 +35,8 @@ const QUIET_BEFORE_EXIT: Duration = Duration::from_secs(1);
 const QUIET_AFTER_UPGRADE: Duration = Duration::from_secs(5);
 /// How long stopping waits for admin calls that have begun.
 const ADMIN_GRACE: Duration = Duration::from_secs(2);
+/// How long it waits for the disk tier's last writes.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(20);
 
 static RELOADS: LazyLock<IntCounterVec> = LazyLock::new(|| {
     let help = "Configuration reloads, by whether the file was loaded or refused.";
@@ -52,9 +55,11 @@ pub fn run(flags: &Flags, config: Config) -> Result<()> {
         .thread_name("admin")
         .enable_all()
         .build()?;
+    let watched = watchdog::start()?;
     let outcome = runtime.block_on(async {
         let mut signals = Signals::catch()?;
         let server = block_in_place(|| Server::start(config))?;
+        watched.get_or_init(|| server.proxy.clone());
         server.serve(flags, &mut signals).await;
         Ok(())
     });
@@ -69,6 +74,8 @@ struct Server {
     sockets: Sockets,
     workers: Arc<Workers>,
     acceptors: JoinSet<()>,
+    /// Takes the invalidations of the process that this one has replaced.
+    predecessor: Option<JoinHandle<std::io::Result<()>>>,
     closing: watch::Sender<Option<Closing>>,
     draining: watch::Sender<bool>,
 }
@@ -86,9 +93,9 @@ impl Server {
         let draining = watch::Sender::new(false);
         let workers = Workers::start(&proxy, &draining.subscribe())?;
         LazyLock::force(&RELOADS);
-        match predecessor {
-            Some(predecessor) => predecessor.take_over(),
-            None => systemd::notify("READY=1"),
+        let predecessor = predecessor.map(|predecessor| predecessor.take_over(proxy.clone()));
+        if predecessor.is_none() {
+            systemd::notify("READY=1");
         }
         let (acceptors, closing) = (JoinSet::new(), watch::Sender::new(None));
         let mut server = Self {
@@ -98,6 +105,7 @@ impl Server {
             sockets,
             workers,
             acceptors,
+            predecessor,
             closing,
             draining,
         };
@@ -143,7 +151,7 @@ impl Server {
         let successor = loop {
             match signals.next().await {
                 Order::Reload => block_in_place(|| self.reload(flags)),
-                Order::ReopenLog => self.proxy.reopen_log(),
+                Order::ReopenLog => block_in_place(|| self.proxy.reopen_log()),
                 Order::Stop => break None,
                 Order::Upgrade => match Successor::start(&self.sockets).await {
                     Ok(successor) => break Some(successor),
@@ -205,24 +213,44 @@ impl Server {
                 (Closing::ForGood, QUIET_BEFORE_EXIT)
             }
         };
+        self.proxy.store.begin_stopping();
         drop(self.sockets);
         self.closing.send_replace(Some(closing));
         self.acceptors.join_all().await;
         self.proxy.drain();
         self.draining.send_replace(true);
-        if let Some(successor) = successor {
-            // Purges will reach only the successor, so it may accept only once nothing here is fresh.
-            block_in_place(|| self.proxy.supersede());
-            drop(successor);
-        }
-        if let Some(bus) = &self.bus {
-            bus.stop_following();
-        }
-        block_in_place(|| self.proxy.release_disk());
-
-        let patience = self.proxy.config().limits.drain_timeout;
+        let (proxy, patience) = (&self.proxy, self.proxy.config().limits.drain_timeout);
+        let release = async {
+            self.bus.iter().for_each(|bus| bus.stop_following());
+            if timeout(RELEASE_PATIENCE, proxy.store.release_disk())
+                .await
+                .is_err()
+            {
+                log::warn!("the disk tier has not finished its writes");
+            }
+        };
+        let finish = async {
+            match successor {
+                Some(successor) => {
+                    successor.hand_over(proxy);
+                    // An earlier process's invalidations reach the next through this one.
+                    let relayed = futures::future::join_all(self.predecessor);
+                    let drained = timeout(
+                        patience,
+                        futures::future::join(drain(proxy, quiet), relayed),
+                    );
+                    tokio::join!(drained, release).0.is_ok()
+                }
+                // The last requests may still have something to remove from the disk.
+                None => {
+                    let drained = timeout(patience, drain(proxy, quiet)).await;
+                    release.await;
+                    drained.is_ok()
+                }
+            }
+        };
         let cut_short = tokio::select! {
-            drained = timeout(patience, drain(&self.proxy, quiet)) => drained.is_err(),
+            is_drained = finish => !is_drained,
             () = signals.stop() => true,
         };
         if cut_short {

@@ -1,26 +1,38 @@
 //! Replaces the running binary without closing a listening socket.
 //!
 //! The old process starts the new one, which inherits the sockets and one end of a channel. The
-//! new one writes a byte when it is ready; the old one stops accepting and closes the channel;
+//! new one writes a byte when it is ready; the old one stops accepting and writes an empty line;
 //! the new one starts accepting. Connections wait in the kernel's queue meanwhile, and a new
 //! process that fails to start changes nothing.
+//!
+//! The old process then writes a line for each URL that its last requests invalidate. The new one
+//! answers each with a byte, which says whether the invalidation is durable.
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::Command;
+use tokio::sync::mpsc;
+use tokio::task::JoinHandle;
 
 use super::sockets::{Socket, Sockets};
+use crate::http::CacheKey;
+use crate::proxy::Proxy;
+use crate::store::receipt::{REQUEST_PATIENCE, Receipt};
 
 const VARIABLE: &str = "RLCACHE_UPGRADE";
 const VERSION: u32 = 1;
 const PATIENCE: Duration = Duration::from_secs(60);
+/// The byte of a process that is ready and takes invalidations. Release 0.1.0 sends 1, and waits for the
+/// channel to close.
+const READY: u8 = 2;
 
 /// The value of [`VARIABLE`], as JSON.
 #[derive(Serialize, Deserialize)]
@@ -30,10 +42,11 @@ struct Bequest {
     sockets: Vec<(SocketAddr, RawFd)>,
 }
 
-/// A new process that is ready. It starts accepting when this is dropped.
+/// A new process that is ready.
 pub struct Successor {
     pub id: u32,
-    _channel: tokio::net::UnixStream,
+    channel: tokio::net::UnixStream,
+    takes_invalidations: bool,
 }
 
 impl Successor {
@@ -72,10 +85,11 @@ impl Successor {
         ours.set_nonblocking(true)?;
         let mut channel = tokio::net::UnixStream::from_std(ours)?;
         let ready = tokio::time::timeout(PATIENCE, channel.read_u8()).await;
-        if let (Ok(Ok(_)), Some(id)) = (&ready, child.id()) {
+        if let (Ok(Ok(byte)), Some(id)) = (&ready, child.id()) {
             return Ok(Self {
                 id,
-                _channel: channel,
+                channel,
+                takes_invalidations: *byte == READY,
             });
         }
         // A process that closed the channel is on its way out, and still has to say why.
@@ -89,6 +103,34 @@ impl Successor {
             "the new process did not become ready ({})",
             child.wait().await?
         )
+    }
+
+    /// Lets it accept. From now on `proxy` serves nothing from its cache, and passes its invalidations on.
+    pub fn hand_over(mut self, proxy: &Proxy) {
+        let (sender, mut invalidations) = mpsc::unbounded_channel();
+        proxy.successor.get_or_init(|| {
+            Box::new(move |cache_key| {
+                let (answer, receipt) = Receipt::until(Instant::now() + REQUEST_PATIENCE);
+                sender.send((format!("{}\n", cache_key.text), answer)).ok();
+                receipt
+            })
+        });
+        tokio::spawn(async move {
+            self.takes_invalidations.then_some(())?;
+            self.channel.write_all(b"\n").await.ok()?;
+            while let Some((line, answer)) = invalidations.recv().await {
+                self.channel.write_all(line.as_bytes()).await.ok()?;
+                let is_durable = self.channel.read_u8().await.ok()? == 1;
+                answer
+                    .send(if is_durable {
+                        Ok(())
+                    } else {
+                        Receipt::overdue()
+                    })
+                    .ok();
+            }
+            Some(())
+        });
     }
 }
 
@@ -132,12 +174,25 @@ impl Predecessor {
     }
 
     /// Says that this process is ready, and waits until the old one has stopped accepting. An
-    /// error means that the old one is gone, which comes to the same.
-    pub fn take_over(mut self) {
-        if self.channel.write_all(&[1]).is_ok() {
+    /// error means that the old one is gone, which comes to the same. The task ends with the old process.
+    pub fn take_over(mut self, proxy: Arc<Proxy>) -> JoinHandle<io::Result<()>> {
+        if self.channel.write_all(&[READY]).is_ok() {
             self.channel.set_read_timeout(Some(PATIENCE)).ok();
-            self.channel.read_to_end(&mut Vec::new()).ok();
+            self.channel.read_exact(&mut [0]).ok();
         }
+        tokio::spawn(async move {
+            self.channel.set_nonblocking(true)?;
+            let (reader, mut writer) = tokio::net::UnixStream::from_std(self.channel)?.into_split();
+            let mut lines = BufReader::new(reader).lines();
+            while let Some(url) = lines.next_line().await? {
+                if !url.is_empty() {
+                    let receipt =
+                        proxy.invalidate(&CacheKey::new(url.into(), false, Box::default()));
+                    writer.write_u8(receipt.wait().await.is_ok().into()).await?;
+                }
+            }
+            Ok(())
+        })
     }
 }
 

@@ -6,6 +6,7 @@ use std::thread::Thread;
 use parking_lot::Mutex;
 use rlcache_core::policy::{Request, Time};
 
+use super::changes::{Source, Watch};
 use super::object::Object;
 use super::policy_thread::PolicyThread;
 use crate::clock;
@@ -26,18 +27,30 @@ pub enum Provenance {
     Miss,
     /// It was fetched ahead of any request.
     Background,
-    /// A client's request read it from disk, and checked it against purges up to this time.
-    Disk(Time),
+    /// A client's request read it from disk.
+    Disk,
 }
 
 pub struct Offer {
     pub object: Arc<Object>,
     pub client: u32,
     pub provenance: Provenance,
+    /// Begun before the object was requested or looked up.
+    pub watch: Arc<Watch>,
     /// A 304 has confirmed a body that was stored before.
     pub confirmed: bool,
     /// Dropped once the policy has decided. Until then it keeps the object's fill joinable.
     pub lock: Option<Box<dyn Send>>,
+}
+
+impl Offer {
+    pub fn source(&self) -> Source {
+        if self.provenance == Provenance::Disk {
+            Source::Store
+        } else {
+            Source::Origin
+        }
+    }
 }
 
 pub enum Task {
@@ -72,7 +85,7 @@ impl Inbox {
         if tasks.len() >= MAX_OFFERS {
             return METRICS.policy_dropped.inc();
         }
-        let can_wait = matches!(offer.provenance, Provenance::Disk(_))
+        let can_wait = offer.provenance == Provenance::Disk
             && offer.object.size < LARGE
             && tasks.len() < WAKE_AT_DISK_HITS;
         tasks.push(Task::Offer(offer, now));

@@ -1,31 +1,37 @@
 //! The concurrent index of the objects in memory.
 
+use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use moka::notification::RemovalCause;
 use moka::sync::Cache;
+use parking_lot::Mutex;
 use rlcache_core::policy::Key;
 use rustc_hash::FxBuildHasher;
 
 use super::Found;
 use super::inbox::{Inbox, Task};
 use super::object::Object;
-use super::purge::Rule;
+use super::purge::{self, Rule};
 use crate::clock;
 use crate::config::CacheRules;
 use crate::http::{CacheKey, Fields, vary};
 
 /// The most objects under one URL, however its spellings and a route's key rules divide it.
-const MAX_PER_URL: usize = 1024;
+pub const MAX_PER_URL: usize = 1024;
 
 /// Newest first.
 type Variants = Arc<[Arc<Object>]>;
+type Names = BTreeMap<(Vec<u8>, Key), Arc<Object>>;
 
 pub struct Memory {
     urls: Cache<Key, Variants, FxBuildHasher>,
     slices: Cache<Key, Arc<Object>, FxBuildHasher>,
+    /// Every object and slice under each of its names, for purges.
+    names: Mutex<Names>,
     keep_stale: Arc<AtomicU64>,
     max_variants: AtomicUsize,
 }
@@ -77,6 +83,7 @@ impl Memory {
         Self {
             urls,
             slices,
+            names: Mutex::default(),
             keep_stale,
             max_variants: AtomicUsize::new(1),
         }
@@ -125,19 +132,31 @@ impl Memory {
             .flat_map(|variants| variants.to_vec())
     }
 
-    pub fn objects(&self) -> impl Iterator<Item = Arc<Object>> {
-        self.urls.iter().flat_map(|(_, variants)| variants.to_vec())
+    /// The objects and slices that a rule matches.
+    pub fn matching(&self, rule: &Rule) -> Vec<Arc<Object>> {
+        let names = self.names.lock();
+        let Ok(found) = rule.search(|from, visit| {
+            let mut named = names.range((from.to_vec(), Key(0))..);
+            named.all(|((name, _), object)| visit(name, object.clone()));
+            Ok::<_, Infallible>(())
+        });
+        found
     }
 
-    pub fn slices(&self) -> impl Iterator<Item = Arc<Object>> {
-        self.slices.iter().map(|(_, slice)| slice)
-    }
-
-    /// The objects, slices apart, that a rule might match.
-    pub fn candidates(&self, rule: &Rule) -> Box<dyn Iterator<Item = Arc<Object>> + '_> {
-        match rule.only_url() {
-            Some(url) => Box::new(self.variants(url)),
-            None => Box::new(self.objects()),
+    /// Moves the names of a key from one object to the next. A purge finds one or the other at any time.
+    pub fn rename(&self, old: Option<&Arc<Object>>, new: Option<&Arc<Object>>) {
+        let mut names = self.names.lock();
+        if let Some(old) = old {
+            purge::names(&old.head)
+                .into_iter()
+                .for_each(|name| drop(names.remove(&(name, old.key()))));
+        }
+        if let Some(new) = new {
+            names.extend(
+                purge::names(&new.head)
+                    .into_iter()
+                    .map(|name| ((name, new.key()), new.clone())),
+            );
         }
     }
 

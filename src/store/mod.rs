@@ -4,48 +4,54 @@
 //! core's view and the store's never part.
 
 pub mod budget;
+pub mod changes;
 mod disk;
 mod inbox;
+mod ledger;
 mod memory;
 mod models;
 pub mod object;
 mod policy_thread;
 pub mod purge;
+pub mod receipt;
+mod removal;
 mod report;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use anyhow::Result;
-use parking_lot::RwLock;
-use rlcache_core::policy::{Key, Time};
+use parking_lot::Mutex;
+use rlcache_core::policy::Key;
 use tokio::runtime::Handle;
 
-use crate::clock;
+use crate::clock::{self, Sequence};
 use crate::config::Config;
 use crate::http::{CacheKey, Fields, Head};
 use crate::metrics::METRICS;
 use budget::Budget;
+use changes::{Changes, Source, Watch};
 use disk::Disk;
-use inbox::{Inbox, Task};
+pub use disk::memory_use as disk_memory_use;
+use inbox::Inbox;
 pub use inbox::{Offer, Provenance};
 use memory::Memory;
 use object::Object;
 pub use policy_thread::Observer;
-use purge::{Ledger, Purge, PurgeState, Rule};
-
-/// How many purges are remembered for the sake of fills in flight.
-const RECENT_PURGES: usize = 1 << 16;
+use purge::Rule;
+pub use removal::Purging;
 
 pub struct Store {
     pub budget: Arc<Budget>,
     memory: Memory,
     disk: Option<Arc<Disk>>,
     inbox: Arc<Inbox>,
-    /// Recent purges. An object enters the store under the read lock, so that a purge either finds
-    /// it there or is found by it.
-    purges: RwLock<Ledger>,
+    changes: Arc<Changes>,
+    /// Held while a purge is handed to the tiers, so that the disk gets them in their order.
+    purging: Mutex<()>,
     /// The slice size that a model asks for, or zero.
     chunk_size: AtomicU64,
 }
@@ -78,24 +84,22 @@ impl Store {
         let disk = config
             .disk_dir
             .as_ref()
-            .map(|dir| Disk::new(dir, config.disk_size, &budget, chores));
+            .map(|dir| Disk::new(dir, config, &budget, &inbox, chores));
         let store = Arc::new(Self {
             memory: Memory::new(&inbox),
             disk: disk.transpose()?,
             budget,
             inbox,
-            purges: RwLock::new(Ledger::new(RECENT_PURGES)),
+            changes: Changes::new(),
+            purging: Mutex::new(()),
             chunk_size: AtomicU64::new(0),
         });
         store.configure(config);
         policy_thread::start(&store, config)?;
-        if let Some(disk) = &store.disk {
-            let inbox = store.inbox.clone();
-            disk.attach(upgrading, move |history| {
-                inbox.call(move |policy| policy.load_history(&history))
-            })?;
-        }
         models::watch(&config.models, &store.inbox)?;
+        if let Some(disk) = &store.disk {
+            disk.attach(upgrading)?;
+        }
         Ok(store)
     }
 
@@ -116,15 +120,25 @@ impl Store {
         self.memory.find(cache_key, request)
     }
 
+    /// Notes the changes to a URL from now on.
+    pub fn watch(&self, cache_key: &CacheKey) -> Arc<Watch> {
+        let since = self
+            .disk
+            .as_ref()
+            .map_or_else(Sequence::next, |disk| disk.purged_up_to());
+        self.changes.watch(cache_key.group, since)
+    }
+
     /// The object from disk, which is then offered to memory on behalf of this client.
     pub async fn load(
         &self,
         cache_key: &CacheKey,
         request: &Fields,
         client: u32,
+        watch: &Arc<Watch>,
     ) -> Option<Arc<Object>> {
         let object = self.disk.as_ref()?.find(cache_key, request).await?;
-        self.promote(object, client)
+        self.promote(object, client, watch)
     }
 
     /// One slice of the version that `head` describes, from memory or disk.
@@ -138,10 +152,12 @@ impl Store {
             self.inbox.seen(slice.request(client, clock::now()));
             return Some(slice);
         }
-        let slice = self.disk.as_ref()?.load(key).await?;
+        let (disk, watch) = (self.disk.as_ref()?, self.watch(&head.cache_key));
+        let slice = disk.load(key).await?;
         self.promote(
             Some(slice).filter(|slice| head.accepts_slice(&slice.head))?,
             client,
+            &watch,
         )
     }
 
@@ -159,21 +175,18 @@ impl Store {
     }
 
     pub fn is_on_disk(&self, key: Key) -> bool {
-        self.disk.as_ref().is_some_and(|disk| disk.may_hold(key))
+        self.disk.as_ref().is_some_and(|disk| disk.holds(key))
     }
 
-    fn promote(&self, object: Object, client: u32) -> Option<Arc<Object>> {
-        let vetted = {
-            let _purges = self.purges.read();
-            object.apply_purge(self.disk.as_ref()?.purge_state(&object.head));
-            clock::stamp()
-        };
-        let object = Arc::new(object).alive()?;
+    fn promote(&self, object: Arc<Object>, client: u32, watch: &Arc<Watch>) -> Option<Arc<Object>> {
+        object.apply_purge(watch.purge_state(&object.head, Source::Store));
+        let object = object.alive()?;
         METRICS.disk_hits.inc();
         self.offer(Offer {
             object: object.clone(),
             client,
-            provenance: Provenance::Disk(vetted),
+            provenance: Provenance::Disk,
+            watch: watch.clone(),
             confirmed: false,
             lock: None,
         });
@@ -193,36 +206,10 @@ impl Store {
         }
     }
 
-    /// Makes an object stale in memory and drops it from disk, since a newer version is arriving.
-    pub fn outdate(&self, object: &Object, now: Time) {
-        object.apply_purge(PurgeState::Expired(now));
-        if let Some(disk) = &self.disk {
-            disk.forget(object.key());
-        }
-    }
-
-    /// Drops an object that the origin has withdrawn, from both tiers.
-    pub fn discard(&self, object: &Arc<Object>) {
-        self.outdate(object, clock::now());
-        object.apply_purge(PurgeState::Gone);
-        self.inbox.send(Task::Discard(object.clone()));
-    }
-
-    /// What the purges since this response was requested make of it.
-    pub fn purge_state(&self, head: &Head) -> PurgeState {
-        self.purges.read().purge_state(head, head.requested)
-    }
-
-    pub fn holds(&self, object: &Arc<Object>) -> bool {
-        self.memory
-            .variants(object.head.cache_key.group)
-            .any(|held| Arc::ptr_eq(&held, object))
-    }
-
     /// Waits a little while if the disk is behind, so that a fast origin's slices are not dropped.
     pub async fn await_disk(&self) {
         if let Some(disk) = &self.disk {
-            disk.queue.await_room().await;
+            disk.await_room().await;
         }
     }
 
@@ -233,11 +220,7 @@ impl Store {
 
     /// A host for which this path and query is in memory.
     pub fn host_of(&self, target: &str) -> Option<String> {
-        let rule = Rule::url(target);
-        let object = self
-            .memory
-            .objects()
-            .find(|object| rule.matches(&object.head))?;
+        let object = self.memory.matching(&Rule::url(target)).pop()?;
         let text = &object.head.cache_key.text;
         Some(text[..text.find('/')?].to_owned())
     }
@@ -247,76 +230,24 @@ impl Store {
         Some(self.chunk_size.load(Relaxed)).filter(|&size| size > 0)
     }
 
-    /// Purges for an operator, and says how many objects in memory it reached. It blocks until the
-    /// purge would survive a power cut.
-    pub fn purge(&self, purge: &Purge) -> Result<usize> {
-        let rule = Rule::of(purge);
-        let (stamp, journaled) = self.record(&rule, |_| true);
-        let reached = self.apply_to(
-            &rule,
-            stamp,
-            self.memory.candidates(&rule).chain(self.memory.slices()),
-        );
-        journaled?;
-        self.disk.as_ref().map_or(Ok(()), |disk| disk.sync())?;
-        Ok(reached)
+    /// Says whether what an earlier process left on disk may have missed purges. It is stale meanwhile.
+    pub fn doubt_disk(&self, is_in_doubt: bool) {
+        self.disk
+            .iter()
+            .for_each(|disk| disk.is_in_doubt.store(is_in_doubt, SeqCst));
     }
 
-    /// Purges one URL after an unsafe request. Slices stay, since their validator vouches for them.
-    pub fn invalidate(&self, cache_key: &CacheKey) {
-        let rule = Rule::invalidation(cache_key);
-        let (stamp, journaled) = self.record(&rule, |disk| disk.may_hold_url(cache_key));
-        self.apply_to(&rule, stamp, self.memory.candidates(&rule));
-        if let Err(error) = journaled {
-            log::error!("{error:#}");
-        }
+    /// Lets another process start on the same folder, and wait for it.
+    pub fn begin_stopping(&self) {
+        self.disk.iter().for_each(|disk| disk.begin_stopping());
     }
 
-    fn record(&self, rule: &Rule, concerns: impl Fn(&Disk) -> bool) -> (Time, Result<()>) {
-        let mut purges = self.purges.write();
-        let entry = rule.entry(clock::stamp());
-        purges.add(entry);
-        let disk = self.disk.as_ref().filter(|disk| concerns(disk));
-        (entry.stamp, disk.map_or(Ok(()), |disk| disk.record(entry)))
-    }
-
-    fn apply_to(
-        &self,
-        rule: &Rule,
-        stamp: Time,
-        objects: impl Iterator<Item = Arc<Object>>,
-    ) -> usize {
-        let mut reached = 0;
-        for object in objects
-            .filter_map(Object::alive)
-            .filter(|object| rule.matches(&object.head))
-        {
-            object.apply_purge(rule.effect(stamp));
-            reached += usize::from(object.part.is_none());
-            if !object.is_alive() {
-                self.inbox.send(Task::Discard(object));
-            }
-        }
-        METRICS.purged.inc_by(reached as u64);
-        reached
-    }
-
-    /// Hands the disk and the history to the next process.
-    pub fn release_disk(&self) {
+    /// Hands the disk and the histories to the next process.
+    pub async fn release_disk(&self) {
         if let Some(disk) = &self.disk {
-            let (sender, receiver) = std::sync::mpsc::channel();
-            self.inbox
-                .call(move |policy| drop(sender.send(policy.engine.save_history())));
-            disk.release(receiver.recv_timeout(Duration::from_secs(10)).ok());
+            let histories = self.inbox.ask(|policy| policy.save_histories()).await;
+            disk.release(histories.unwrap_or_default()).await;
         }
-    }
-
-    /// Makes everything in memory stale, and leaves the disk as it is.
-    pub fn expire_memory(&self) {
-        let now = clock::stamp();
-        self.memory
-            .objects()
-            .for_each(|object| object.apply_purge(PurgeState::Expired(now)));
     }
 }
 

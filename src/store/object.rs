@@ -13,7 +13,7 @@ use crate::http::head::Slicing;
 use crate::http::reuse::Stored;
 
 /// The memory that an object takes in the index and the policy, beyond its name, fields and body.
-const BOOKKEEPING: usize = 1100;
+pub const BOOKKEEPING: usize = 1200;
 
 /// A request for a response with this head and size, as the policy sees it.
 pub fn policy_request(head: &Head, size: u64, client: u32, time: Time) -> Request {
@@ -99,10 +99,18 @@ impl Object {
     pub fn apply_purge(&self, effect: PurgeState) {
         let state = match effect {
             PurgeState::Untouched => UNTOUCHED,
-            PurgeState::Expired(when) => when.0,
+            PurgeState::Expired(when) => when.0.max(GONE + 1),
             PurgeState::Gone => GONE,
         };
         self.purged.fetch_min(state, Ordering::SeqCst);
+    }
+
+    pub fn purge_state(&self) -> PurgeState {
+        match self.purged.load(Ordering::SeqCst) {
+            UNTOUCHED => PurgeState::Untouched,
+            GONE => PurgeState::Gone,
+            when => PurgeState::Expired(Time(when)),
+        }
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use rlcache_core::policy::{Decision, Engine, Event, Key, PrefetchName, Request, 
 use rustc_hash::FxHashMap;
 
 use super::Store;
-use super::disk::Gate;
+use super::disk::{DiskPolicy, Histories};
 use super::inbox::{Offer, Provenance, Task};
 use super::object::Object;
 use super::report::Reporter;
@@ -40,8 +40,8 @@ pub struct PolicyThread {
     pub engine: Engine,
     pub observer: Option<Box<dyn Observer>>,
     pub reporter: Reporter,
+    pub disk: Option<DiskPolicy>,
     store: Arc<Store>,
-    gate: Option<Gate>,
     /// Exactly the objects that the engine holds, but for `departed`.
     resident: FxHashMap<Key, Arc<Object>>,
     /// Keys that have left the store without the engine knowing yet.
@@ -64,10 +64,10 @@ pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
         observer: None,
         reporter: Reporter::new(config.cache_size),
         store: store.clone(),
-        gate: store
+        disk: store
             .disk
             .as_ref()
-            .map(|disk| Gate::new(disk, &settings))
+            .map(|disk| DiskPolicy::new(disk, &settings))
             .transpose()?,
         resident: FxHashMap::default(),
         departed: Vec::new(),
@@ -173,8 +173,8 @@ impl PolicyThread {
         if self.events.is_empty() {
             return;
         }
-        if let Some(gate) = &mut self.gate {
-            gate.judge(&self.events);
+        if let Some(disk) = &mut self.disk {
+            disk.process(&self.events, &self.offers, &self.resident);
         }
         self.engine.process(&self.events, &mut self.decisions);
         self.events.clear();
@@ -205,31 +205,24 @@ impl PolicyThread {
     }
 
     fn settle(&mut self, offer: Offer, decision: Decision) {
-        let (store, object, key) = (self.store.clone(), &offer.object, offer.object.key());
-        let purges = store.purges.read();
-        let vetted = if let Provenance::Disk(time) = offer.provenance {
-            time
-        } else {
-            object.head.requested
-        };
-        object.apply_purge(purges.purge_state(&object.head, vetted));
-        if let Some(gate) = &mut self.gate {
-            gate.pass(&offer);
-        }
-        let held = self.resident.get(&key).filter(|held| held.is_alive());
-        let outdated = held.is_some_and(|held| held.head.requested > object.head.requested);
-        match decision {
-            Decision::Hit(_) if outdated => {}
-            Decision::Reject(..) => drop(self.remove(key)),
-            _ if outdated || !object.is_alive() => self.depart(key),
-            _ => self.insert(object),
-        }
+        let (object, key) = (&offer.object, offer.object.key());
+        offer.watch.vet(object, offer.source(), || {
+            let held = self.resident.get(&key).filter(|held| held.is_alive());
+            let outdated = held.is_some_and(|held| held.head.requested > object.head.requested);
+            match decision {
+                Decision::Hit(_) if outdated => {}
+                Decision::Reject(..) => drop(self.remove(key)),
+                _ if outdated || !object.is_alive() => self.depart(key),
+                _ => self.insert(object),
+            }
+        });
         // Only now, so that a request finds either the fill or its result.
         drop(offer.lock);
     }
 
     fn insert(&mut self, object: &Arc<Object>) {
         let old = self.resident.insert(object.key(), object.clone());
+        self.store.memory.rename(old.as_ref(), Some(object));
         // The index replaces it by itself, unless two names share a key.
         if let Some(old) = old.filter(|old| old.head.cache_key != object.head.cache_key) {
             self.store.memory.remove(&old);
@@ -242,7 +235,8 @@ impl PolicyThread {
     fn remove(&mut self, key: Key) -> bool {
         self.resident
             .remove(&key)
-            .map(|object| self.store.memory.remove(&object))
+            .inspect(|object| self.store.memory.remove(object))
+            .inspect(|object| self.store.memory.rename(Some(object), None))
             .is_some()
     }
 
@@ -256,30 +250,46 @@ impl PolicyThread {
         self.obey();
         self.store.memory.tidy();
         self.reporter.tick(&self.engine);
+        self.disk.iter_mut().for_each(DiskPolicy::tick);
         if let Some(observer) = &mut self.observer {
             observer.tick(&mut self.engine);
         }
     }
 
     pub fn install(&mut self, model: Model) -> Result<()> {
-        if let Some(gate) = &mut self.gate {
-            gate.install(&model)?;
-        }
+        let copy = self.disk.as_ref().map(|_| model.try_clone()).transpose()?;
         self.engine.install(model)?;
+        if let Some((disk, model)) = self.disk.as_mut().zip(copy) {
+            disk.engine.install(model)?;
+        }
         self.store
             .chunk_size
             .store(self.engine.chunk_size().unwrap_or(0), Relaxed);
         Ok(())
     }
 
-    pub fn load_history(&mut self, history: &[u8]) {
-        let loaded = self.engine.load_history(history);
-        if let Err(error) = loaded.and(
-            self.gate
-                .as_mut()
-                .map_or(Ok(()), |gate| gate.load_history(history)),
-        ) {
-            log::warn!("starting without the saved feature history: {error:#}");
+    pub fn save_histories(&self) -> Histories {
+        [
+            Some(self.engine.save_history()),
+            self.disk.as_ref().map(|disk| disk.engine.save_history()),
+        ]
+    }
+
+    pub fn load_histories(&mut self, [memory, disk]: Histories) {
+        let disk = self
+            .disk
+            .as_mut()
+            .map(|policy| &mut policy.engine)
+            .zip(disk.as_ref().or(memory.as_ref()));
+        for (engine, history) in memory
+            .as_ref()
+            .map(|history| (&mut self.engine, history))
+            .into_iter()
+            .chain(disk)
+        {
+            if let Err(error) = engine.load_history(history) {
+                log::warn!("starting without a saved feature history: {error:#}");
+            }
         }
     }
 }

@@ -1,12 +1,6 @@
-//! What a purge matches, and a record of purges for objects that a scan cannot reach: those being
-//! filled, and those on disk.
+//! What a purge matches, and the names by which both tiers index their objects for it.
 
-use std::borrow::Cow;
-use std::collections::BTreeSet;
-
-use rlcache_core::policy::{Key, Time};
-use rustc_hash::FxHashMap;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use rlcache_core::policy::Time;
 
 use crate::http::spelling::{canonical_prefix, canonical_url, split_host};
 use crate::http::{CacheKey, Head};
@@ -34,77 +28,75 @@ pub enum PurgeState {
     Gone,
 }
 
-/// Each value is a seed for xxh3, and part of the disk format. Close seeds give short texts each other's
-/// hashes, which can only purge too much.
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Url = 1,
-    Prefix = 2,
-    Tag = 3,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Url,
+    Prefix,
+    Tag,
     /// The URL of a request that named no host. Unlike an operator's bare path, it means no other host's.
-    Hostless = 0x5bd1_e995,
-}
-
-impl Kind {
-    fn hash(self, text: &[u8]) -> u64 {
-        xxh3_64_with_seed(text, self as u64)
-    }
+    Hostless,
 }
 
 /// A purge whose URL or prefix is in its canonical form.
-pub struct Rule<'a> {
-    kind: Kind,
-    text: Cow<'a, [u8]>,
-    soft: bool,
+#[derive(Clone, Debug)]
+pub struct Rule {
+    pub kind: Kind,
+    pub text: Vec<u8>,
+    pub effect: PurgeState,
 }
 
-/// The texts by which a purge may name one object.
-struct Names<'a> {
-    spelled: &'a [u8],
-    canonical: Cow<'a, [u8]>,
-}
+/// The first byte of a name. Names are part of the disk format.
+const URL: u8 = b'u';
+const TAG: u8 = b't';
 
-impl<'a> Names<'a> {
-    fn of(head: &'a Head) -> Self {
-        let spelled = head.cache_key.text.as_bytes();
-        Self {
-            spelled,
-            canonical: canonical_url(spelled),
-        }
+/// The names of an object, each once: its URL in canonical form and as spelled, and its tags.
+pub fn names(head: &Head) -> Vec<Vec<u8>> {
+    let spelled = head.cache_key.text.as_bytes();
+    let mut names = vec![[&[URL], spelled].concat()];
+    if head.cache_key.group != head.cache_key.url {
+        names.push([&[URL], &*canonical_url(spelled)].concat());
     }
-
-    /// With the host and without. A journal of disk format 1 may hold a purge as it was typed.
-    fn all(&self) -> impl Iterator<Item = &[u8]> {
-        let spelled = Some(self.spelled).filter(|&spelled| *spelled != *self.canonical);
-        let both = [&*self.canonical].into_iter().chain(spelled);
-        both.flat_map(|name| [name, split_host(name).1])
-    }
+    names.extend(head.tags().map(|tag| [&[TAG], tag].concat()));
+    names.sort_unstable();
+    names.dedup();
+    names
 }
 
-impl<'a> Rule<'a> {
-    pub fn of(purge: &'a Purge) -> Self {
+/// Is shown each name in turn with its item, and says whether to go on.
+pub type Visitor<'a, T> = &'a mut dyn FnMut(&[u8], T) -> bool;
+
+impl Rule {
+    pub fn of(purge: &Purge, now: Time) -> Self {
         let (kind, text) = match &purge.target {
-            Target::Url(text) => (Kind::Url, canonical_url(text.as_bytes())),
-            Target::Prefix(text) => (Kind::Prefix, canonical_prefix(text.as_bytes()).into()),
+            Target::Url(text) => (Kind::Url, canonical_url(text.as_bytes()).into()),
+            Target::Prefix(text) => (Kind::Prefix, canonical_prefix(text.as_bytes())),
             Target::Tag(text) => (Kind::Tag, text.as_bytes().into()),
         };
+        let effect = if purge.soft {
+            PurgeState::Expired(now)
+        } else {
+            PurgeState::Gone
+        };
+        Self { kind, text, effect }
+    }
+
+    pub fn url(text: &str) -> Self {
         Self {
-            kind,
-            text,
-            soft: purge.soft,
+            kind: Kind::Url,
+            text: canonical_url(text.as_bytes()).into(),
+            effect: PurgeState::Gone,
         }
     }
 
-    pub fn url(text: &'a str) -> Self {
+    pub fn everything() -> Self {
         Self {
-            kind: Kind::Url,
-            text: canonical_url(text.as_bytes()),
-            soft: false,
+            kind: Kind::Prefix,
+            ..Self::url("/")
         }
     }
 
     /// For the URL of a client's request.
-    pub fn invalidation(cache_key: &'a CacheKey) -> Self {
+    pub fn invalidation(cache_key: &CacheKey) -> Self {
         let kind = if cache_key.text.starts_with('/') {
             Kind::Hostless
         } else {
@@ -116,136 +108,67 @@ impl<'a> Rule<'a> {
         }
     }
 
-    /// The group of the one URL that it can match, if there is only one.
-    pub fn only_url(&self) -> Option<Key> {
-        let is_one =
-            self.kind == Kind::Hostless || self.kind == Kind::Url && !self.text.starts_with(b"/");
-        is_one.then(|| Key::of(&self.text))
+    fn is_for_every_host(&self) -> bool {
+        matches!(self.kind, Kind::Url | Kind::Prefix) && self.text.starts_with(b"/")
+    }
+
+    fn matches_name(&self, name: &[u8]) -> bool {
+        let text = match (self.kind, name) {
+            (Kind::Tag, [TAG, tag @ ..]) => tag,
+            (Kind::Tag, _) => return false,
+            (_, [URL, url @ ..]) if self.is_for_every_host() => split_host(url).1,
+            (_, [URL, url @ ..]) => url,
+            _ => return false,
+        };
+        text == self.text || self.kind == Kind::Prefix && text.starts_with(&self.text)
     }
 
     pub fn matches(&self, head: &Head) -> bool {
-        match self.kind {
-            Kind::Url => Names::of(head).all().any(|name| *name == *self.text),
-            Kind::Prefix => Names::of(head)
-                .all()
-                .any(|name| name.starts_with(&self.text)),
-            Kind::Tag => head.tags().any(|tag| *tag == *self.text),
-            Kind::Hostless => Names::of(head).canonical == self.text,
-        }
+        names(head).iter().any(|name| self.matches_name(name))
     }
 
-    pub fn effect(&self, stamp: Time) -> PurgeState {
-        if self.soft {
-            PurgeState::Expired(stamp)
-        } else {
-            PurgeState::Gone
-        }
-    }
-
-    pub fn entry(&self, stamp: Time) -> Entry {
-        let prefix_length = if self.kind == Kind::Prefix {
-            self.text.len() as u32
-        } else {
-            0
-        };
-        Entry {
-            hash: self.kind.hash(&self.text),
-            prefix_length,
-            soft: self.soft,
-            stamp,
-        }
-    }
-}
-
-/// One purge in a fixed size.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Entry {
-    pub hash: u64,
-    /// Zero unless the target is a prefix.
-    pub prefix_length: u32,
-    pub soft: bool,
-    pub stamp: Time,
-}
-
-/// The latest purge of each target. When it is full it forgets the older half, and from then on
-/// treats everything older than those as purged.
-pub struct Ledger {
-    entries: FxHashMap<(u64, bool), Entry>,
-    prefix_lengths: BTreeSet<usize>,
-    floor: Time,
-    latest: Time,
-    capacity: usize,
-}
-
-impl Ledger {
-    pub fn new(capacity: usize) -> Self {
-        Self {
-            entries: FxHashMap::default(),
-            prefix_lengths: BTreeSet::new(),
-            floor: Time(0),
-            latest: Time(0),
-            capacity,
-        }
-    }
-
-    pub fn add(&mut self, entry: Entry) {
-        let kept = self
-            .entries
-            .entry((entry.hash, entry.soft))
-            .or_insert(entry);
-        kept.stamp = kept.stamp.max(entry.stamp);
-        self.latest = self.latest.max(entry.stamp);
-        if entry.prefix_length > 0 {
-            self.prefix_lengths.insert(entry.prefix_length as usize);
-        }
-        if self.entries.len() > self.capacity {
-            let mut stamps: Vec<_> = self.entries.values().map(|entry| entry.stamp).collect();
-            self.raise_floor(*stamps.select_nth_unstable(self.capacity / 2).1);
-        }
-    }
-
-    pub fn raise_floor(&mut self, floor: Time) {
-        self.floor = self.floor.max(floor);
-        self.latest = self.latest.max(floor);
-        self.entries.retain(|_, entry| entry.stamp > self.floor);
-    }
-
-    pub fn floor(&self) -> Time {
-        self.floor
-    }
-
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
-        self.entries.values().copied()
-    }
-
-    /// What the purges after `since` make of an object.
-    pub fn purge_state(&self, head: &Head, since: Time) -> PurgeState {
-        if since > self.latest {
-            return PurgeState::Untouched;
-        }
-        if since <= self.floor {
-            return PurgeState::Gone;
-        }
-        let names = Names::of(head);
-        let hashes = names.all().flat_map(|name| {
-            let prefixes = self.prefix_lengths.range(..=name.len());
-            prefixes
-                .map(|&length| Kind::Prefix.hash(&name[..length]))
-                .chain([Kind::Url.hash(name)])
-        });
-        hashes
-            .chain([Kind::Hostless.hash(&names.canonical)])
-            .chain(head.tags().map(|tag| Kind::Tag.hash(tag)))
-            .flat_map(|hash| [(hash, false), (hash, true)])
-            .filter_map(|key| self.entries.get(&key).filter(|entry| entry.stamp > since))
-            .map(|entry| {
-                if entry.soft {
-                    PurgeState::Expired(entry.stamp)
-                } else {
-                    PurgeState::Gone
+    /// The items whose names it matches. `scan` shows a visitor the names from a given one on, in order.
+    /// A rule for every host takes two scans for each host.
+    pub fn search<T, E>(
+        &self,
+        mut scan: impl FnMut(&[u8], Visitor<T>) -> Result<(), E>,
+    ) -> Result<Vec<T>, E> {
+        let mut starts = Vec::new();
+        if self.is_for_every_host() {
+            let mut from = vec![URL];
+            loop {
+                let mut host = None;
+                scan(&from, &mut |name, _| {
+                    host =
+                        Some(split_host(name).0.to_vec()).filter(|host| host.starts_with(&[URL]));
+                    false
+                })?;
+                let Some(host) = host else { break };
+                starts.push([&host[..], &self.text].concat());
+                // The next byte after `/` skips the rest of this host's names.
+                let next = [&host[..], b"0"].concat();
+                if next <= from {
+                    break;
                 }
-            })
-            .max()
-            .unwrap_or(PurgeState::Untouched)
+                from = next;
+            }
+        } else {
+            starts.push(
+                [
+                    &[if self.kind == Kind::Tag { TAG } else { URL }],
+                    &self.text[..],
+                ]
+                .concat(),
+            );
+        }
+        let mut found = Vec::new();
+        for start in starts {
+            scan(&start, &mut |name, item| {
+                let matches = name.starts_with(&start) && self.matches_name(name);
+                found.extend(matches.then_some(item));
+                matches
+            })?;
+        }
+        Ok(found)
     }
 }

@@ -4,14 +4,18 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use rlcache_core::model::Info;
-use rlcache_core::policy::{Engine, GuardState};
+use rlcache_core::policy::{Engine, Explanation, GuardState};
 use serde_json::{Value, json};
 
 use super::Store;
+use super::changes::Source;
 use crate::clock;
+use crate::http::CacheKey;
 use crate::http::vary::Selection;
-use crate::http::{CacheKey, Fields};
 use crate::metrics::{METRICS, raise};
+
+/// How many of a URL's objects on disk are read to explain it.
+const MAX_EXPLAINED: usize = 16;
 
 pub struct Reporter {
     /// The id and file of each policy's last loaded model.
@@ -110,7 +114,9 @@ impl Store {
                 json!({"policy": info.policy, "id": info.id, "source": reporter.source(info), "facts": info.facts})
             };
             let stats = engine.stats();
+            let disk = policy.disk.as_ref().map(|disk| disk.engine.stats());
             json!({
+                "disk": disk.map(|stats| json!({"used_bytes": stats.used_bytes, "objects": stats.objects, "guard": stats.guard})),
                 "cache": {"capacity_bytes": reporter.capacity, "used_bytes": stats.used_bytes, "objects": stats.objects},
                 "policy": {
                     "admission": stats.admission,
@@ -123,7 +129,9 @@ impl Store {
             })
         });
         let mut status = asked.await.unwrap_or_else(|| json!({}));
-        status["disk"] = self.disk.as_ref().map_or(Value::Null, |disk| disk.status());
+        if let Some(disk) = &self.disk {
+            disk.describe(&mut status["disk"]);
+        }
         status
     }
 
@@ -135,20 +143,22 @@ impl Store {
             .variants(cache_key.group)
             .filter(|object| object.is_alive())
             .collect();
-        let on_disk = match &self.disk {
-            Some(disk) => disk
-                .find(cache_key, &Fields::default())
-                .await
-                .filter(|object| {
-                    object.apply_purge(disk.purge_state(&object.head));
-                    object.is_alive()
-                }),
-            None => None,
-        };
+        let (watch, mut on_disk) = (self.watch(cache_key), Vec::new());
+        if let Some(disk) = &self.disk {
+            for key in disk
+                .keys_of(cache_key.group)
+                .into_iter()
+                .take(MAX_EXPLAINED)
+            {
+                let object = disk.load(key).await;
+                on_disk.extend(
+                    object.filter(|object| watch.vet(object, Source::Store, || object.is_alive())),
+                );
+            }
+        }
         let variants = in_memory
             .iter()
-            .map(|object| &**object)
-            .chain(on_disk.as_ref().filter(|_| in_memory.is_empty()));
+            .chain(on_disk.iter().filter(|_| in_memory.is_empty()));
         let variants: Vec<_> = variants
             .map(|object| {
                 let (head, freshness) = (&object.head, object.freshness());
@@ -170,25 +180,34 @@ impl Store {
         let keys: Vec<_> = in_memory
             .iter()
             .map(|object| object.key())
+            .chain(on_disk.iter().map(|object| object.key()))
             .chain([plain])
             .chain(by_coding.map(|s| cache_key.variant(&s)))
             .collect();
-        let known = self
-            .inbox
-            .ask(move |policy| keys.iter().find_map(|&key| policy.engine.explain(key)))
-            .await
-            .flatten();
-        let reason = match &known {
+        let known = self.inbox.ask(move |policy| {
+            let explain = |engine: &mut Engine| keys.iter().find_map(|&key| engine.explain(key));
+            (
+                explain(&mut policy.engine),
+                policy
+                    .disk
+                    .as_mut()
+                    .and_then(|disk| explain(&mut disk.engine)),
+            )
+        });
+        let (known, known_to_disk) = known.await.unwrap_or_default();
+        let reason = |known: &Option<Explanation>| match known {
             Some(known) => json!(known.decision),
-            None if on_disk.is_some() => json!("it was stored before the last restart"),
+            None if !on_disk.is_empty() => json!("it was stored before the last restart"),
             None => json!("no storable response to it is remembered"),
         };
+        let disk = json!({"reason": reason(&known_to_disk), "score": known_to_disk.and_then(|known| known.score)});
         json!({
             "url": cache_key.text,
             "cached": !variants.is_empty(),
             "in_memory": !in_memory.is_empty(),
-            "on_disk": self.disk.as_ref().map(|_| on_disk.is_some()),
-            "reason": reason,
+            "on_disk": self.disk.as_ref().map(|_| !on_disk.is_empty()),
+            "disk": self.disk.as_ref().map(|_| disk),
+            "reason": reason(&known),
             "score": known.as_ref().and_then(|known| known.score),
             "features": known.map(|known| known.features),
             "variants": variants,

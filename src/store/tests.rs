@@ -1,22 +1,23 @@
 //! Seeded property tests of the store's parts, each against a plain model of it.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::convert::Infallible;
 
-use bytes::Bytes;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rlcache_core::policy::Time;
 
-use super::disk::record;
-use super::object::Object;
-use super::purge::{Ledger, Purge, PurgeState, Rule, Target};
+use super::changes::{Changes, Source};
+use super::ledger::{Entry, Ledger};
+use super::purge::{self, Purge, PurgeState, Rule, Target};
+use crate::clock::Sequence;
 use crate::http::fields::from_text;
 use crate::http::freshness::{Freshness, Staleness};
 use crate::http::head::Slicing;
 use crate::http::vary::Selection;
 use crate::http::{Audience, CacheKey, Head};
 
-fn head(url: &str, tag: &str, requested: u64) -> Head {
+pub fn head(url: &str, tag: &str, requested: u64) -> Head {
     let cache_key = CacheKey::new(url.into(), true, b"user=1"[..].into());
     let fields = from_text(&format!("Vary: a, accept-encoding\nSurrogate-Key: x {tag}"));
     let selection = Selection::of(&from_text("A: 1\nAccept-Encoding: br"), &fields);
@@ -28,6 +29,7 @@ fn head(url: &str, tag: &str, requested: u64) -> Head {
         staleness: Staleness::Forbidden,
         immutable: true,
         public: true,
+        is_expired: false,
     };
     let slicing = Some(Slicing { length: 9, size: 4 });
     Head {
@@ -39,7 +41,7 @@ fn head(url: &str, tag: &str, requested: u64) -> Head {
         status: 203,
         fields,
         freshness,
-        requested: Time(requested),
+        requested: Sequence(requested),
         slicing,
     }
 }
@@ -65,12 +67,12 @@ proptest! {
     ) {
         let head = head(&url, &tag, requested * 2 + 1);
         let (mut roomy, mut cramped, mut expected) = (Ledger::new(100), Ledger::new(4), PurgeState::Untouched);
-        for (purge, stamp) in purges.iter().zip((2..).step_by(2).map(Time)) {
-            let rule = Rule::of(purge);
-            roomy.add(rule.entry(stamp));
-            cramped.add(rule.entry(stamp));
-            if rule.matches(&head) && stamp > head.requested {
-                expected = expected.max(rule.effect(stamp));
+        for (purge, sequence) in purges.iter().zip((2..).step_by(2).map(Sequence)) {
+            let rule = Rule::of(purge, Time(sequence.0));
+            roomy.add(Entry::of(&rule, sequence));
+            cramped.add(Entry::of(&rule, sequence));
+            if rule.matches(&head) && sequence > head.requested {
+                expected = expected.max(rule.effect);
             }
         }
         prop_assert_eq!(roomy.purge_state(&head, head.requested), expected);
@@ -78,20 +80,40 @@ proptest! {
     }
 
     #[test]
-    fn an_object_survives_its_disk_encoding_and_a_cut_entry_is_harmless(
-        segments in prop::collection::vec(prop::collection::vec(any::<u8>(), 1..100), 0..4),
-        part in prop::option::of(0u32..3),
-        most in 1usize..150,
-        cut in any::<prop::sample::Index>(),
+    fn a_search_by_name_finds_what_a_rule_matches(
+        purge in purge(),
+        objects in prop::collection::vec(("(a|b|a\\.b|a-|ab)?/(a|b|%61){0,2}", "[a-d]"), 0..30),
     ) {
-        let object = Object::new(Arc::new(head("a/b", "t", 1)), segments.iter().cloned().map(Bytes::from).collect(), part);
-        let entries: std::collections::HashMap<_, _> = record::encode(&object, most).into_iter().collect();
-        let entry = &entries[&object.key()];
-        let opening = record::decode(entry.clone()).unwrap();
-        prop_assert_eq!((&opening.head, opening.part, opening.size), (&*object.head, part, object.size));
-        let rest = (1..opening.segments).flat_map(|index| &entries[&record::segment_key(object.key(), &object.head, index)]);
-        prop_assert!(opening.first.iter().chain(rest).eq(segments.iter().flatten()));
-        let shortened = record::decode(entry.slice(..cut.index(entry.len())));
-        prop_assert!(shortened.is_none_or(|shortened| shortened.first.len() < opening.first.len()));
+        let rule = Rule::of(&purge, Time(1));
+        let heads: Vec<_> = objects.iter().map(|(url, tag)| head(url, tag, 1)).collect();
+        let named = |(index, head)| purge::names(head).into_iter().map(move |name| (name, index));
+        let names: BTreeSet<_> = heads.iter().enumerate().flat_map(named).collect();
+        let Ok(found) = rule.search(|from, visit| {
+            names.range((from.to_vec(), 0)..).all(|(name, index)| visit(name, *index));
+            Ok::<_, Infallible>(())
+        });
+        let expected: BTreeSet<_> = (0..heads.len()).filter(|&index| rule.matches(&heads[index])).collect();
+        prop_assert_eq!(BTreeSet::from_iter(found), expected);
     }
+}
+
+#[test]
+fn a_fill_is_ended_by_a_change_to_its_own_url_and_by_no_other() {
+    let changes = Changes::new();
+    let fetch = |url: &str| {
+        let watch = changes.watch(head(url, "t", 0).cache_key.group, Sequence::next());
+        (watch, head(url, "t", Sequence::next().0))
+    };
+    let [untouched, invalidated, overtaken, overtaking] = ["a/1", "a/2", "a/3", "a/3"].map(fetch);
+    changes.invalidate(invalidated.1.cache_key.group, || ());
+    changes.supersede(&overtaking.1, || ());
+    changes.supersede(&overtaken.1, || {
+        panic!("an older response replaces nothing")
+    });
+    for number in 0..200_000_u64 {
+        changes.invalidate(rlcache_core::policy::Key::of(&number.to_le_bytes()), || ());
+    }
+    let is_gone = [untouched, invalidated, overtaken, overtaking]
+        .map(|(watch, head)| watch.purge_state(&head, Source::Origin) == PurgeState::Gone);
+    assert_eq!(is_gone, [false, true, true, false]);
 }

@@ -158,6 +158,9 @@ impl<'a> Attempts<'a> {
     /// Sends the head of a request that has a body.
     pub async fn duplex(mut self, request: &Request<'_>) -> Result<Duplex, Failure> {
         let Sent { stream, lease, .. } = self.send(&request.to_http1(), Age::Any).await?;
+        if let Servers::Origin(pool) = self.servers {
+            pool.answered(&lease.peer);
+        }
         Ok(Duplex::upload(stream, lease, request, self.party()))
     }
 
@@ -176,7 +179,15 @@ impl<'a> Attempts<'a> {
                 reused,
             } = self.send(&head, age).await?;
             let mut incoming = Incoming::new(stream, BytesMut::new(), lease.timeout());
-            let failure = match incoming.response(method).await {
+            let response = match self.servers {
+                Servers::Origin(_) => incoming.response(method).await,
+                Servers::Owner(ring, _) => tokio::select! {
+                    biased;
+                    response = incoming.response(method) => response,
+                    () = Box::pin(ring.until_hung(&lease.peer)) => Err(std::io::ErrorKind::TimedOut.into()),
+                },
+            };
+            let failure = match response {
                 Ok(response) if response.status == 101 && request.payload != Payload::Upgrade => {
                     Failure::Malformed
                 }
@@ -242,6 +253,7 @@ impl<'a> Attempts<'a> {
     /// Only another server's answer shows that a hang was the server's fault and not the URL's.
     fn answered(&self, exchange: Exchange) -> Exchange {
         if let (Servers::Origin(pool), false) = (self.servers, exchange.is_interim()) {
+            pool.answered(&exchange.lease.peer);
             self.hung.iter().for_each(|peer| pool.hung(peer));
         }
         exchange

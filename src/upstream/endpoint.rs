@@ -18,6 +18,8 @@ pub struct Endpoint {
     /// Milliseconds after `created`, or zero if it is not resting.
     resting_until: AtomicU64,
     passes_checks: AtomicBool,
+    /// Whether it has failed since it last answered.
+    has_failed: AtomicBool,
 }
 
 impl Endpoint {
@@ -28,6 +30,7 @@ impl Endpoint {
             created: Instant::now(),
             resting_until: AtomicU64::new(0),
             passes_checks: AtomicBool::new(true),
+            has_failed: AtomicBool::new(false),
         }
     }
 
@@ -41,8 +44,24 @@ impl Endpoint {
             && (until == 0 || self.created.elapsed() >= Duration::from_millis(until))
     }
 
+    /// What operators are told. A rest ends by itself, but only an answer shows that it is back.
+    pub fn is_known_up(&self) -> bool {
+        self.passes_checks.load(Relaxed) && !self.has_failed.load(Relaxed)
+    }
+
+    pub fn passes_checks(&self) -> bool {
+        self.passes_checks.load(Relaxed)
+    }
+
+    pub fn answered(&self) {
+        if self.has_failed.load(Relaxed) {
+            self.has_failed.store(false, Relaxed);
+        }
+    }
+
     /// Begins a rest unless one is under way, and logs `cause` if so. That bounds the logging.
     pub fn rest(&self, time: Duration, cause: fmt::Arguments) {
+        self.has_failed.store(true, Relaxed);
         let now = self.created.elapsed().as_millis() as u64;
         let next = |until| (now >= until).then_some(now + time.as_millis() as u64);
         if self
@@ -56,6 +75,9 @@ impl Endpoint {
 
     /// Records a health check, and returns the result of the one before.
     pub(super) fn record_check(&self, passed: bool) -> bool {
+        if passed {
+            self.answered();
+        }
         self.passes_checks.swap(passed, Relaxed)
     }
 }

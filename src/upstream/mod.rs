@@ -9,6 +9,7 @@ mod exchange;
 mod failure;
 mod ip_certificate;
 mod pool;
+pub mod probe;
 mod request;
 mod ring;
 mod upkeep;

@@ -113,6 +113,14 @@ impl Pool {
         );
     }
 
+    pub(super) fn answered(&self, peer: &HttpPeer) {
+        let members = self.members.load();
+        members
+            .iter()
+            .filter(|member| member.endpoint.is(peer))
+            .for_each(|member| member.endpoint.answered());
+    }
+
     pub(super) fn hung(&self, peer: &HttpPeer) {
         self.rest(
             peer,
@@ -149,7 +157,7 @@ impl Pool {
     }
 
     pub(super) fn status(&self) -> serde_json::Value {
-        let describe = |Member { server, endpoint }: &Member| json!({"server": server.to_string(), "address": endpoint.address, "up": endpoint.is_up()});
+        let describe = |Member { server, endpoint }: &Member| json!({"server": server.to_string(), "address": endpoint.address, "up": endpoint.is_known_up()});
         self.members.load().iter().map(describe).collect()
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use pingora::lb::Backend;
@@ -12,8 +12,11 @@ use pingora::lb::selection::{BackendIter, BackendSelection};
 use pingora::protocols::TcpKeepalive;
 use pingora::upstreams::peer::HttpPeer;
 use rlcache_core::policy::Key;
+use tokio::sync::Mutex;
+use tokio::time::sleep;
 
 use super::endpoint::{Endpoint, REST};
+use super::probe::{Liveness, probe};
 use crate::config::Config;
 
 /// Ketama gives a node 160 points per unit. With 1,280, shares are even to about 3%.
@@ -27,9 +30,19 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive {
     user_timeout: Duration::from_secs(5),
 };
 
+/// An owner that keeps a request waiting is probed this often, to tell a slow origin from a hung node.
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_PATIENCE: Duration = Duration::from_secs(2);
+
+struct Node {
+    endpoint: Endpoint,
+    /// When it last answered a probe. The lock is held while one is out.
+    probed: Mutex<Instant>,
+}
+
 pub struct Ring {
     continuum: Arc<KetamaHashing>,
-    others: Vec<Endpoint>,
+    others: Vec<Arc<Node>>,
 }
 
 impl Ring {
@@ -60,7 +73,10 @@ impl Ring {
             peer.options.read_timeout = timeout;
             peer.options.write_timeout = timeout;
             peer.options.idle_timeout = Some(config.limits.idle_timeout / 2);
-            Endpoint::new(node, peer)
+            Arc::new(Node {
+                endpoint: Endpoint::new(node, peer),
+                probed: Mutex::new(Instant::now()),
+            })
         };
         let others = cluster
             .nodes
@@ -78,17 +94,63 @@ impl Ring {
         let mut points = self.continuum.iter(&key.0.to_le_bytes());
         loop {
             let address = *points.next()?.addr.as_inet()?;
-            let other = self.others.iter().find(|other| other.address == address)?;
+            let other = self.endpoints().find(|other| other.address == address)?;
             if other.is_up() && !tried.contains(&address) {
                 return Some(other.peer.clone());
             }
         }
     }
 
+    fn endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        self.others.iter().map(|node| &node.endpoint)
+    }
+
+    /// Returns once `peer` has failed a probe. It then gets no requests until it passes one.
+    pub(super) async fn until_hung(&self, peer: &HttpPeer) {
+        let Some(node) = self.others.iter().find(|node| node.endpoint.is(peer)) else {
+            return std::future::pending().await;
+        };
+        loop {
+            sleep(PROBE_INTERVAL).await;
+            // In a task of its own, so that the probe's result outlasts an impatient client.
+            if tokio::spawn(node.clone().is_hung()).await.unwrap_or(false) {
+                return;
+            }
+        }
+    }
+
     /// Notes that `peer` did not answer, which moves its keys to the other nodes for a while.
     pub(super) fn failed(&self, peer: &HttpPeer) {
-        for other in self.others.iter().filter(|other| other.is(peer)) {
+        for other in self.endpoints().filter(|other| other.is(peer)) {
             other.rest(REST, format_args!("node {} does not answer", other.address));
         }
+    }
+}
+
+impl Node {
+    async fn is_hung(self: Arc<Self>) -> bool {
+        let mut probed = self.probed.lock().await;
+        if !self.endpoint.passes_checks() {
+            return true;
+        }
+        if probed.elapsed() < PROBE_INTERVAL {
+            return false;
+        }
+        // A node that has closed its listener is finishing the requests that it has.
+        if probe(self.endpoint.address, PROBE_PATIENCE).await != Liveness::Silent {
+            *probed = Instant::now();
+            return false;
+        }
+        self.endpoint.record_check(false);
+        let (node, address) = (Arc::downgrade(&self), self.endpoint.address);
+        tokio::spawn(async move {
+            while node.strong_count() > 0
+                && probe(address, PROBE_PATIENCE).await != Liveness::Serving
+            {
+                sleep(PROBE_INTERVAL).await;
+            }
+            node.upgrade().map(|node| node.endpoint.record_check(true))
+        });
+        true
     }
 }

@@ -55,7 +55,7 @@ fn publish_health(pool: &Pool) {
     let members = pool.members.load();
     let up = members
         .iter()
-        .filter(|member| member.endpoint.is_up())
+        .filter(|member| member.endpoint.is_known_up())
         .count();
     SERVERS_UP.with_label_values(&[&pool.name]).set(up as i64);
 }

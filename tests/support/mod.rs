@@ -10,6 +10,7 @@
 
 mod address;
 mod client;
+pub mod faults;
 mod model;
 mod origin;
 mod proxy;

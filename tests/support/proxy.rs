@@ -1,5 +1,6 @@
 //! Starts the real binary in a folder of its own, and reads its metrics and logs.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
@@ -31,6 +32,7 @@ pub struct Launch {
     pub address: SocketAddr,
     pub admin_address: SocketAddr,
     args: Vec<String>,
+    env: Vec<(&'static str, OsString)>,
     folder: TempDir,
 }
 
@@ -41,6 +43,7 @@ impl Launch {
             address: free_address(),
             admin_address: free_address(),
             args: Vec::new(),
+            env: Vec::new(),
             folder,
         }
     }
@@ -52,6 +55,11 @@ impl Launch {
     pub fn args(mut self, args: impl IntoIterator<Item = impl ToString>) -> Self {
         self.args
             .extend(args.into_iter().map(|arg| arg.to_string()));
+        self
+    }
+
+    pub fn env(mut self, name: &'static str, value: impl Into<OsString>) -> Self {
+        self.env.push((name, value.into()));
         self
     }
 
@@ -93,6 +101,7 @@ impl Launch {
         ]);
         command
             .args(&self.args)
+            .envs(self.env.clone())
             .current_dir(self.folder.path())
             .env("ORT_DISABLE_TELEMETRY", "1");
         command.stdin(Stdio::null()).stdout(log()).stderr(log());

@@ -13,7 +13,7 @@ use super::drlcache::{self, DrlCache};
 use super::prefetch::{Counts, Prefetcher};
 use super::{
     AdmissionName, Cache, Decision, Event, EvictionName, Explanation, Key, PolicyName,
-    PrefetchName, Settings, Stats, Time,
+    PrefetchName, Request, Settings, Stats, Time,
 };
 use crate::model::{Info, Model};
 
@@ -137,6 +137,16 @@ impl Engine {
                 .map(|it| errors(&mut it.agent));
             self.eviction_errors += drlcache.or(deepchunk).unwrap_or(0);
         }
+    }
+
+    /// Takes up objects that were cached before a restart, oldest first.
+    pub fn restore(&mut self, objects: &[Request], decisions: &mut Vec<Decision>) {
+        self.cache.restore(objects, decisions);
+    }
+
+    /// If the cache now holds too much, the next admission evicts the difference.
+    pub fn set_capacity(&mut self, capacity: u64) {
+        self.cache.set_capacity(capacity);
     }
 
     /// Lets time pass, for policies that act without a request. Call it several times a second.

@@ -222,6 +222,7 @@ impl<'a> Intake<'a> {
             object: Arc::new(object),
             client: session.client,
             provenance: self.filler.provenance(),
+            watch: self.filler.watch.clone(),
             confirmed: false,
             lock: lock.map(|lock| Box::new(lock) as _),
         });

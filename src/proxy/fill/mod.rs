@@ -17,7 +17,7 @@ use std::time::Duration;
 use rlcache_core::policy::{Key, Time};
 
 use super::session::Session;
-use crate::clock;
+use crate::clock::{self, Sequence};
 use crate::http::credentials::Credentials;
 use crate::http::fetch::Ask;
 use crate::http::fields::among;
@@ -27,6 +27,7 @@ use crate::http::storing::{self, Assessment};
 use crate::http::{CacheRequest, Fields, Head, date};
 use crate::metrics::METRICS;
 use crate::rules;
+use crate::store::changes::Watch;
 use crate::store::object::Object;
 use crate::store::{Found, Provenance};
 use crate::upstream::{Exchange, Failure};
@@ -81,6 +82,7 @@ struct Filler<'a> {
     request: CacheRequest<'a>,
     purpose: Purpose,
     fill: &'a Arc<Fill>,
+    watch: Arc<Watch>,
     lock: Option<LockGuard>,
 }
 
@@ -90,6 +92,7 @@ struct Received {
     /// End to end, with a `Date` and without `Content-Length`.
     fields: Fields,
     requested: Time,
+    sequence: Sequence,
     received: Time,
 }
 
@@ -218,6 +221,7 @@ impl Fetch {
                 request: session.cache_request(),
                 purpose,
                 fill: &fill,
+                watch: session.store().watch(session.cache_key()),
                 lock,
             };
             let work = async {
@@ -246,7 +250,7 @@ impl Filler<'_> {
 }
 
 impl Received {
-    fn new(exchange: Exchange, requested: Time) -> Self {
+    fn new(exchange: Exchange, (requested, sequence): (Time, Sequence)) -> Self {
         let (fields, received) = (&exchange.response.fields, clock::now());
         let date = (!fields.has("date")).then(|| date::format(received));
         let date = date.as_ref().map(|date| (&b"Date"[..], date.as_bytes()));
@@ -257,6 +261,7 @@ impl Received {
             fields: passed.chain(date).collect(),
             exchange,
             requested,
+            sequence,
             received,
         }
     }
@@ -288,6 +293,7 @@ impl Received {
                 requested: self.requested,
                 received: self.received,
             },
+            sequence: self.sequence,
             stored: stored.map(Object::stored),
             overrides: rules::overrides(session.route()),
         };

@@ -16,6 +16,7 @@ use crate::http::storing::{Assessment, Outlook};
 use crate::http::{Audience, Fields, Head, vary};
 use crate::proxy::forward;
 use crate::store::object::Object;
+use crate::store::purge::PurgeState;
 use crate::store::{Found, Offer};
 use crate::upstream::Failure;
 
@@ -36,7 +37,18 @@ impl Filler<'_> {
     pub(super) async fn fetch_object(mut self, mut ask: Ask, found: &Found) -> Result<(), Failure> {
         loop {
             let response = self.exchange(&ask, found).await?;
-            match self.plan(&ask, &response, found) {
+            let plan = self.plan(&ask, &response, found);
+            if let Plan::Share(Assessment { head, .. }, ..) = &plan {
+                self.supersede(head, found);
+            }
+            // No client gets this response while a crash could still bring back the one that it replaces.
+            self.session
+                .proxy()
+                .receipt_for(self.session.cache_key())
+                .wait()
+                .await
+                .ok();
+            match plan {
                 Plan::AskAgain(next) => {
                     ask = next;
                     continue;
@@ -51,7 +63,6 @@ impl Filler<'_> {
                             response,
                             assessment,
                             FillBody::Arriving { start, end, ranges },
-                            found,
                         )
                         .await;
                 }
@@ -72,7 +83,7 @@ impl Filler<'_> {
     }
 
     async fn exchange(&self, ask: &Ask, found: &Found) -> Result<Received, Failure> {
-        let requested = clock::stamp();
+        let requested = clock::moment();
         let sliced = found.object().filter(|stale| stale.head.slicing.is_some());
         let mut attempts = self
             .session
@@ -281,6 +292,7 @@ impl Filler<'_> {
                 object: object.clone(),
                 client: self.session.client,
                 provenance: self.provenance(),
+                watch: self.watch.clone(),
                 confirmed: true,
                 lock: lock.map(|lock| Box::new(lock) as _),
             });
@@ -296,18 +308,16 @@ impl Filler<'_> {
     }
 
     async fn share(
-        mut self,
+        self,
         response: Received,
         assessment: Assessment,
         body: FillBody,
-        found: &Found,
     ) -> Result<(), Failure> {
         let Assessment {
             head,
             personal,
             lifetime_source,
         } = assessment;
-        self.supersede(&head, found);
         let arrived = Arc::new(FillHead {
             head: Arc::new(head),
             personal,
@@ -335,7 +345,7 @@ impl Filler<'_> {
                         .try_lock(new.key, self.fill, || true)
                 };
                 self.lock = self.lock.take().or_else(listed);
-                store.outdate(old, now);
+                old.apply_purge(PurgeState::Expired(now));
             }
             // The origin no longer varies on what this request has.
             Found::Variant(old)
@@ -346,5 +356,6 @@ impl Filler<'_> {
             }
             _ => {}
         }
+        store.supersede(new, found.object());
     }
 }

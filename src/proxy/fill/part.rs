@@ -104,7 +104,12 @@ impl PartRequest<'_> {
             preferred = self.server.filter(|_| preferred.is_none());
         };
         if failure == Failure::Changed {
-            self.session.store().invalidate(&self.version.cache_key);
+            self.session
+                .proxy()
+                .invalidate(&self.version.cache_key)
+                .wait()
+                .await
+                .ok();
         }
         Err(failure)
     }
@@ -129,7 +134,7 @@ impl PartRequest<'_> {
         preferred: Option<SocketAddr>,
         excluded: &[SocketAddr],
     ) -> Result<Received, Failure> {
-        let requested = clock::stamp();
+        let requested = clock::moment();
         let attempts = self
             .session
             .origin()?

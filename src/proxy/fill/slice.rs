@@ -50,7 +50,7 @@ impl Filler<'_> {
         };
         let head = Head {
             audience: part.audience,
-            requested: part.response.requested,
+            requested: part.response.sequence,
             server: part.response.exchange.server(),
             ..Head::clone(&version)
         };

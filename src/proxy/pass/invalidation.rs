@@ -4,10 +4,12 @@ use crate::http::Fields;
 use crate::proxy::session::Session;
 use crate::proxy::{Purge, Target};
 use crate::rules::{self, matching};
+use crate::store::receipt::Receipt;
 use crate::upstream::Party;
 
-/// The request's URL, and those on the same host that the response points to.
-pub fn invalidate(session: &Session, response: &Fields, party: Party) {
+/// The request's URL, and those on the same host that the response points to. The receipts say
+/// when that is durable.
+pub fn invalidate(session: &Session, response: &Fields, party: Party) -> Vec<Receipt> {
     let (url, proxy, routes) = (
         &session.request.url,
         session.proxy(),
@@ -17,14 +19,13 @@ pub fn invalidate(session: &Session, response: &Fields, party: Party) {
         .into_iter()
         .filter_map(|name| str::from_utf8(response.get(name)?).ok());
     let resolve = |reference| url.resolve(reference, session.cache_key().secure);
+    let mut receipts = Vec::new();
     for url in references.filter_map(resolve).chain([url.clone()]) {
         let route = matching::find(routes, &url).map(|index| &*routes[index]);
         if route.is_none_or(|route| route.bypass) {
             continue;
         }
-        proxy
-            .store
-            .invalidate(&rules::plain_key(route, &url, false));
+        receipts.push(proxy.invalidate(&rules::plain_key(route, &url, false)));
         // An owner has told the cluster already. To other nodes, a URL with no host would mean every host's.
         if let Some(tell) = proxy
             .on_invalidate
@@ -37,4 +38,5 @@ pub fn invalidate(session: &Session, response: &Fields, party: Party) {
             });
         }
     }
+    receipts
 }

@@ -174,7 +174,7 @@ impl<'a> Relay<'a> {
         trim: &Trim,
         reply: &mut Reply<'_>,
     ) -> io::Result<()> {
-        self.send_head(&exchange.response, trim, reply)?;
+        self.send_head(&exchange.response, trim, reply).await?;
         match trim {
             _ if !reply.takes_body() => {}
             Trim::To { part, skip } => {
@@ -213,7 +213,12 @@ impl<'a> Relay<'a> {
         Ok(())
     }
 
-    fn send_head(&self, response: &Response, trim: &Trim, reply: &mut Reply) -> io::Result<()> {
+    async fn send_head(
+        &self,
+        response: &Response,
+        trim: &Trim,
+        reply: &mut Reply<'_>,
+    ) -> io::Result<()> {
         let (
             Response {
                 status,
@@ -223,8 +228,14 @@ impl<'a> Relay<'a> {
             },
             method,
         ) = (response, &self.session.request.method);
+        let mut detail = None;
         if !method.is_safe() && (200..400).contains(status) {
-            invalidate(self.session, fields, self.party);
+            for receipt in invalidate(self.session, fields, self.party) {
+                detail = receipt
+                    .wait()
+                    .await
+                    .map_or(Some("invalidation-unconfirmed"), |()| detail);
+            }
         }
         // The answer to HEAD states a length and has no body.
         let stated = || fields.list("content-length").next().and_then(number);
@@ -263,6 +274,7 @@ impl<'a> Relay<'a> {
             deliver::edit(self.session, reply);
             CacheStatus {
                 origin_status: Some(*status),
+                detail,
                 ..CacheStatus::forwarded(self.reason)
             }
             .push(reply.lines());

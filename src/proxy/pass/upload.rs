@@ -96,7 +96,7 @@ impl Relay<'_> {
             if taken != Taken::All {
                 reply.close_after();
             }
-            self.send_head(&response, &Trim::None, reply)?;
+            self.send_head(&response, &Trim::None, reply).await?;
             let mut receiving = pin!(receive(receiver, reply));
             loop {
                 tokio::select! {
@@ -123,7 +123,8 @@ impl Relay<'_> {
         client: &mut Upload<'_>,
         reply: &mut Reply<'_>,
     ) -> io::Result<()> {
-        self.send_head(&exchange.response, &Trim::None, reply)?;
+        self.send_head(&exchange.response, &Trim::None, reply)
+            .await?;
         let Duplex {
             mut sender,
             mut receiver,

@@ -1,32 +1,29 @@
 //! The files of the disk tier, and how its size is divided among them.
 
 use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use foyer::{
-    BlockEngineConfig, DeviceBuilder, FifoPicker, FsDeviceBuilder, HybridCacheBuilder,
-    HybridCachePolicy, RecoverMode,
-};
+use rlcache_core::model::write_atomically;
 use rlcache_core::size;
 
-use super::Entries;
+use super::bodies::START;
+use super::space::UNIT;
 
-const VERSION: u64 = 1;
+const VERSION: u64 = 2;
 const MIN_SIZE: u64 = 1 << 20;
-/// The journal and the history get a sixteenth of the size, up to this.
-const MAX_RESERVE: u64 = 1 << 30;
-const MIN_BLOCK: u64 = 128 << 10;
-const USUAL_BLOCK: u64 = 16 << 20;
-const MIN_BLOCKS: u64 = 6;
-/// Each block is an open file.
-const MAX_BLOCKS: u64 = 4096;
-/// The most that foyer takes in one flush. It allocates two buffers of this size.
-pub const FLUSH_BYTES: usize = 8 << 20;
+/// For the small files, and the file system's rounding.
+const ODDS: u64 = 32 << 10;
+/// The memory tier's history, and the disk tier's.
+const HISTORIES: [&str; 2] = ["history", "disk-history"];
+
+pub type Histories = [Option<Vec<u8>>; 2];
 
 pub struct Folder {
     dir: PathBuf,
     pub size: u64,
+    history_room: u64,
 }
 
 impl std::fmt::Display for Folder {
@@ -36,7 +33,8 @@ impl std::fmt::Display for Folder {
 }
 
 impl Folder {
-    pub fn new(dir: &Path, size: u64) -> Result<Self> {
+    /// The histories get room for `history_bytes`, or 3.9% of the size if that is less.
+    pub fn new(dir: &Path, size: u64, history_bytes: u64) -> Result<Self> {
         ensure!(
             size >= MIN_SIZE,
             "a disk size of {size} bytes is too small; give at least {}",
@@ -47,138 +45,128 @@ impl Folder {
         Ok(Self {
             dir: dir.to_owned(),
             size,
+            history_room: history_bytes.min(size / 128 * 5),
         })
     }
 
-    fn reserve(&self) -> u64 {
-        (self.size / 16).min(MAX_RESERVE)
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
     }
 
-    /// The journal is briefly there twice while it is rewritten.
-    pub fn journal_bytes(&self) -> u64 {
-        self.reserve() / 8
+    /// The room for the catalogue's write-ahead log.
+    pub fn log_bytes(&self) -> u64 {
+        (self.size / 256).clamp(64 << 10, 32 << 20)
     }
 
-    pub fn journal(&self) -> PathBuf {
-        self.dir.join("purges")
+    /// How long the file of bodies may be beside a catalogue of this size. It moves in steps, and leaves
+    /// the catalogue room for its next transaction.
+    pub fn ceiling(&self, catalogue: u64) -> u64 {
+        let catalogue = (catalogue + self.log_bytes() / 2).next_multiple_of(self.log_bytes() / 2);
+        self.leaving(self.history_room + catalogue)
     }
 
-    fn lock_file(&self) -> Result<File> {
+    /// The same beside other files of this size, and no history.
+    pub fn leaving(&self, others: u64) -> u64 {
+        (self.size.saturating_sub(others + self.log_bytes() + ODDS) / UNIT * UNIT).max(START)
+    }
+
+    /// The lock of the process that may write here.
+    pub fn lock_file(&self) -> Result<File> {
         let file = File::options()
             .create(true)
             .append(true)
-            .open(self.dir.join("lock"));
+            .open(self.path("lock"));
         file.with_context(|| format!("cannot write in the disk folder {self}"))
     }
 
-    pub fn try_lock(&self) -> Result<Option<File>> {
-        let file = self.lock_file()?;
+    pub fn try_lock(&self, file: &File) -> Result<bool> {
         match file.try_lock() {
-            Ok(()) => Ok(Some(file)),
-            Err(TryLockError::WouldBlock) => Ok(None),
+            Ok(()) => Ok(true),
+            Err(TryLockError::WouldBlock) => Ok(false),
             Err(TryLockError::Error(error)) => bail!("cannot lock {self}: {error}"),
         }
     }
 
-    pub fn lock(&self) -> Result<File> {
-        let file = self.lock_file()?;
-        file.lock()?;
-        Ok(file)
+    /// A second lock, which a process gives up as soon as it begins to stop. The next may then wait for the first.
+    pub fn claim(&self) -> Option<File> {
+        File::open(&self.dir)
+            .ok()
+            .filter(|dir| dir.try_lock().is_ok())
     }
 
-    /// The version and block size that the folder was written with.
-    fn format(&self) -> Option<(u64, Option<u64>)> {
+    fn version(&self) -> Option<u64> {
         let format: serde_json::Value =
-            serde_json::from_slice(&fs::read(self.dir.join("format")).ok()?).ok()?;
-        Some((
-            format["rlcache_disk"].as_u64()?,
-            format["block_bytes"].as_u64(),
-        ))
+            serde_json::from_slice(&fs::read(self.path("format")).ok()?).ok()?;
+        format["rlcache_disk"].as_u64()
     }
 
     pub fn check_version(&self) -> Result<()> {
-        let version = self.format().map_or(VERSION, |(version, _)| version);
+        let version = self.version().unwrap_or(VERSION);
         ensure!(
-            version == VERSION,
+            version <= VERSION,
             "{self} has disk format {version}, from a later rlcache; upgrade, or use an empty folder"
         );
         Ok(())
     }
 
-    /// It stays as it was while the size allows, so that entries survive a change of size.
-    pub fn block_bytes(&self) -> u64 {
-        let fits = |&block: &u64| {
-            block >= MIN_BLOCK
-                && (MIN_BLOCKS..=4 * MAX_BLOCKS).contains(&((self.size - self.reserve()) / block))
-        };
-        let kept = self.format().and_then(|(_, block)| block).filter(fits);
-        let least = (self.size / MAX_BLOCKS).next_power_of_two().max(MIN_BLOCK);
-        kept.unwrap_or((1 << (self.size / 32).ilog2()).min(USUAL_BLOCK).max(least))
+    /// Marks the folder as this format's. Records from before an earlier release had it have missed its purges.
+    pub fn adopt(&self) -> Result<()> {
+        match self.version() {
+            Some(VERSION) => return Ok(()),
+            Some(_) => self.remove("bodies")?,
+            None => {}
+        }
+        write_atomically(
+            &self.path("format"),
+            format!("{{\"rlcache_disk\":{VERSION}}}\n").as_bytes(),
+        )
     }
 
-    pub async fn open_entries(&self) -> Result<Entries> {
-        let (block, path) = (self.block_bytes(), self.dir.join("objects"));
-        if self.format() != Some((VERSION, Some(block))) {
-            remove_blocks(&path, 0)?;
-            let format = serde_json::json!({"rlcache_disk": VERSION, "block_bytes": block});
-            rlcache_core::model::write_atomically(
-                &self.dir.join("format"),
-                format!("{format}\n").as_bytes(),
-            )?;
+    pub fn remove(&self, name: &str) -> io::Result<()> {
+        match fs::remove_file(self.path(name)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            removed => removed,
         }
-        let capacity = (self.size - self.reserve()) / block * block;
-        remove_blocks(&path, capacity / block)?;
-        let device = FsDeviceBuilder::new(path)
-            .with_capacity(capacity as usize)
-            .build()?;
-        let engine = BlockEngineConfig::new(device)
-            .with_block_size(block as usize)
-            .with_buffer_pool_size(FLUSH_BYTES)
-            .with_eviction_pickers(vec![Box::<FifoPicker>::default()]);
-        // foyer's own memory tier is unused: entries go straight to its storage.
-        let builder = HybridCacheBuilder::new()
-            .with_policy(HybridCachePolicy::WriteOnInsertion)
-            .with_flush_on_close(false);
-        let builder = builder.memory(1).with_shards(1).storage();
-        Ok(builder
-            .with_engine_config(engine)
-            .with_recover_mode(RecoverMode::Quiet)
-            .build()
-            .await?)
+    }
+
+    /// Cuts a file to nothing, durably. That needs no free space, and no right to change the folder.
+    pub fn empty(&self, name: &str) -> io::Result<()> {
+        match File::options()
+            .write(true)
+            .truncate(true)
+            .open(self.path(name))
+        {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            file => file?.sync_all(),
+        }
     }
 
     /// A history is used once: after a crash it would be out of date.
-    pub fn take_history(&self) -> Option<Vec<u8>> {
-        let path = self.dir.join("history");
-        let history = fs::read(&path).ok()?;
-        fs::remove_file(path).ok().and(Some(history))
+    pub fn take_histories(&self) -> Histories {
+        HISTORIES.map(|name| {
+            fs::read(self.path(name))
+                .ok()
+                .filter(|_| self.remove(name).is_ok())
+        })
     }
 
-    pub fn save_history(&self, history: &[u8]) -> Result<()> {
-        let room = self.reserve() / 8 * 5;
-        ensure!(
-            history.len() as u64 <= room,
-            "it takes {} and this disk size leaves {}",
-            size::format(history.len() as u64),
-            size::format(room)
-        );
-        rlcache_core::model::write_atomically(&self.dir.join("history"), history)
-    }
-}
-
-/// Deletes all but the first `kept` blocks. foyer ends the name of each with its number.
-fn remove_blocks(dir: &Path, kept: u64) -> Result<()> {
-    fs::create_dir_all(dir)?;
-    for entry in fs::read_dir(dir)? {
-        let path = entry?.path();
-        let number = path
-            .to_string_lossy()
-            .rsplit('-')
-            .next()
-            .and_then(|number| number.parse::<u64>().ok());
-        if number.is_some_and(|number| number >= kept) {
-            fs::remove_file(path)?;
+    /// The disk tier starts from the memory tier's history if its own does not fit as well.
+    pub fn save_histories(&self, histories: &Histories) -> Result<()> {
+        let mut room = self.history_room;
+        for (name, history) in HISTORIES.into_iter().zip(histories) {
+            let Some(history) = history else { continue };
+            let length = history.len() as u64;
+            if length <= room {
+                write_atomically(&self.path(name), history)?;
+                room -= length;
+            } else if room == self.history_room {
+                bail!(
+                    "it takes {} and this disk size leaves {}",
+                    size::format(length),
+                    size::format(room)
+                );
+            }
         }
+        Ok(())
     }
-    Ok(())
 }

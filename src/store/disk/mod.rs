@@ -1,264 +1,303 @@
-//! The disk tier, on foyer.
+//! The disk tier.
 //!
-//! foyer checksums entries, recovers them after a crash and overwrites the oldest block when it is
-//! full. Purges are not applied to entries. They go to a journal, against which every entry is checked
-//! as it is read, so a purge by prefix or tag costs one append.
+//! Records lie in one file ([`bodies`]), and SQLite lists them ([`catalogue`]). An [`index`] in memory answers
+//! lookups. The [`policy`] decides what is kept, and the [`writer`] makes every change to the files.
+//!
+//! A removal takes effect in the index at once. Whoever acknowledges it first waits for its [`Receipt`].
 
+mod bodies;
+mod catalogue;
 mod folder;
-mod gate;
-mod journal;
-pub(super) mod record;
+mod format1;
+mod index;
+mod loader;
+mod policy;
+mod read;
+mod record;
+mod row;
+mod selector;
+mod space;
+mod state;
+#[cfg(test)]
+mod tests;
+mod volume;
 mod writer;
 
+use std::fs::File;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use arc_swap::ArcSwapOption;
-use bytes::Bytes;
-use foyer::{HybridCache, Load};
 use parking_lot::{Mutex, RwLock};
 use rlcache_core::policy::Key;
-use serde_json::{Value, json};
+use serde_json::Value;
 use tokio::runtime::Handle;
+use tokio::sync::{Notify, Semaphore, oneshot, watch};
 
 use super::budget::Budget;
+use super::inbox::Inbox;
 use super::object::Object;
-use super::purge::{Entry, PurgeState};
-use crate::http::vary::Selection;
-use crate::http::{CacheKey, Fields, Head};
+use super::purge::Rule;
+use super::receipt::Receipt;
+use crate::clock::{self, Sequence};
+use crate::config::Config;
+use crate::http::CacheKey;
 use crate::metrics::METRICS;
+use bodies::Bodies;
 use folder::Folder;
-pub use gate::Gate;
-use journal::Journal;
-use writer::Queue;
+pub use folder::Histories;
+use policy::history_bytes;
+pub use policy::{DiskPolicy, memory_use};
+use row::Row;
+pub use state::Reached;
+use state::{Caller, MAX_QUEUED, Release, State};
+use writer::Writer;
 
-/// A read that takes longer is a miss.
-const READ_TIMEOUT: Duration = Duration::from_secs(5);
-
-type Entries = HybridCache<u64, Bytes>;
+/// How long the first requests wait for the index. After that, what it does not have yet is a miss.
+const OPENING_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a large object waits for the disk after each slice, before it outruns it.
+const SLICE_PATIENCE: Duration = Duration::from_millis(250);
 
 pub struct Disk {
     folder: Folder,
-    /// Absent while another process has the folder, and while the disk is failing.
-    entries: ArcSwapOption<Entries>,
-    journal: RwLock<Journal>,
-    lock: Mutex<Option<std::fs::File>>,
-    pub queue: Queue,
-    released: AtomicBool,
+    state: RwLock<State>,
+    bodies: ArcSwapOption<Bodies>,
+    /// Records with lower ids are an earlier process's.
+    first_id: AtomicU64,
+    /// The bytes of records that the policy may keep.
+    capacity: AtomicU64,
+    /// The sequence number of the last purge that the index shows.
+    purged_up_to: AtomicU64,
+    /// Set while an earlier process's records may have missed a cluster's purges. They count as stale.
+    pub is_in_doubt: AtomicBool,
+    /// True once the tier has opened, or has failed to.
+    opened: watch::Sender<bool>,
+    opening_deadline: OnceLock<Instant>,
+    drained: Notify,
+    reads: Arc<Semaphore>,
+    writer: OnceLock<Thread>,
+    claim: Mutex<Option<File>>,
     budget: Arc<Budget>,
+    inbox: Arc<Inbox>,
     chores: Handle,
 }
 
 impl Disk {
-    pub fn new(dir: &Path, size: u64, budget: &Arc<Budget>, chores: &Handle) -> Result<Arc<Self>> {
-        let folder = Folder::new(dir, size)?;
-        METRICS.disk_capacity.set(size as i64);
+    pub fn new(
+        dir: &Path,
+        config: &Config,
+        budget: &Arc<Budget>,
+        inbox: &Arc<Inbox>,
+        chores: &Handle,
+    ) -> Result<Arc<Self>> {
+        let histories = history_bytes(config.disk_size) + history_bytes(0) + config.cache_size / 32;
+        let folder = Folder::new(dir, config.disk_size, histories)?;
+        METRICS.disk_capacity.set(folder.size as i64);
         Ok(Arc::new(Self {
-            journal: RwLock::new(Journal::new(&folder)),
+            capacity: AtomicU64::new(folder.ceiling(0)),
             folder,
-            entries: ArcSwapOption::empty(),
-            lock: Mutex::new(None),
-            queue: Queue::default(),
-            released: AtomicBool::new(false),
+            state: RwLock::default(),
+            bodies: ArcSwapOption::empty(),
+            first_id: AtomicU64::new(0),
+            purged_up_to: AtomicU64::new(Sequence::next().0),
+            is_in_doubt: AtomicBool::new(false),
+            opened: watch::Sender::new(false),
+            opening_deadline: OnceLock::new(),
+            drained: Notify::new(),
+            reads: Arc::new(Semaphore::new(read::MAX_READS)),
+            writer: OnceLock::new(),
+            claim: Mutex::new(None),
             budget: budget.clone(),
+            inbox: inbox.clone(),
             chores: chores.clone(),
         }))
     }
 
-    /// Takes the folder, and passes on the history found in it. If another process has the folder,
-    /// that is an error unless this one is `upgrading`, in which case it is taken when it is free.
-    pub fn attach(
-        self: &Arc<Self>,
-        upgrading: bool,
-        found_history: impl FnOnce(Vec<u8>) + Send + 'static,
-    ) -> Result<()> {
-        if let Some(lock) = self.folder.try_lock()? {
-            return self.open(lock, found_history);
-        }
-        if !upgrading {
-            bail!(
-                "another rlcache is using {}; give each process its own --disk-dir",
+    /// Takes the folder. If another process has it, that is an error, unless that one is stopping or this
+    /// one is `upgrading` from it. The folder is then taken when it is free.
+    pub fn attach(self: &Arc<Self>, upgrading: bool) -> Result<()> {
+        let (lock, claim) = (self.folder.lock_file()?, self.folder.claim());
+        let is_free = self.folder.try_lock(&lock)?;
+        if !is_free && !upgrading {
+            if claim.is_none() {
+                bail!(
+                    "another rlcache is using {}; give each process its own --disk-dir",
+                    self.folder
+                );
+            }
+            log::warn!(
+                "serving without the disk tier until another rlcache has left {}",
                 self.folder
             );
         }
-        let disk = self.clone();
-        std::thread::Builder::new()
-            .name("disk-wait".into())
-            .spawn(move || {
-                if let Err(error) = disk
-                    .folder
-                    .lock()
-                    .and_then(|lock| disk.open(lock, found_history))
-                {
-                    fail(&format!("{error:#}"));
-                }
-            })?;
-        Ok(())
-    }
-
-    fn open(
-        self: &Arc<Self>,
-        lock: std::fs::File,
-        found_history: impl FnOnce(Vec<u8>),
-    ) -> Result<()> {
-        let mut held = self.lock.lock();
-        if self.released.load(SeqCst) {
-            return Ok(());
-        }
         self.folder.check_version()?;
-        *held = Some(lock);
-        self.journal.write().recover(&self.folder);
-        if let Some(history) = self.folder.take_history() {
-            found_history(history);
+        *self.claim.lock() = claim;
+        let disk = self.clone();
+        let writer = std::thread::Builder::new()
+            .name("disk".into())
+            .spawn(move || {
+                // Without this thread no removal would be durable again. A restart is the lesser harm.
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| disk.keep(lock)))
+                    .unwrap_or_else(|_| std::process::abort());
+            })?;
+        self.writer.get_or_init(|| writer.thread().clone());
+        if is_free {
+            let disk = self.clone();
+            futures::executor::block_on(
+                self.chores.spawn(async move { disk.await_opening().await }),
+            )?;
         }
-        futures::executor::block_on(self.chores.spawn(self.clone().reopen()))?;
-        self.chores.spawn(writer::run(self.clone()));
         Ok(())
     }
 
-    /// A disk that cannot be opened is no reason to stop serving.
-    async fn reopen(self: Arc<Self>) {
-        let journaled = self.journal.write().rewrite(&self.folder);
-        match async { journaled.and(Ok(self.folder.open_entries().await?)) }.await {
-            Ok(entries) => {
-                self.entries.store(Some(Arc::new(entries)));
-                METRICS.disk_up.set(1);
-            }
-            Err(error) => fail(&format!("cannot open {}: {error:#}", self.folder)),
+    /// Has the folder, from when its lock is free until it is released.
+    fn keep(self: Arc<Self>, lock: File) {
+        if let Err(error) = lock.lock() {
+            return log::error!(
+                "serving without the disk tier: cannot lock {}: {error}",
+                self.folder
+            );
         }
-    }
-
-    /// Finishes the queued writes and lets go of the folder.
-    pub fn release(self: &Arc<Self>, history: Option<Vec<u8>>) {
-        self.released.store(true, SeqCst);
-        let Some(lock) = self.lock.lock().take() else {
+        if self.claim.lock().is_none() {
+            let claim = self.folder.claim();
+            *self.claim.lock() = claim;
+        }
+        let histories = self.folder.take_histories();
+        self.inbox.call(|policy| policy.load_histories(histories));
+        let Some(Release { histories, done }) = Writer::run(self.clone()) else {
             return;
         };
-        futures::executor::block_on(self.queue.close());
-        self.journal.write().close();
-        if let Some(Err(error)) = history.map(|history| self.folder.save_history(&history)) {
+        if let Err(error) = self.folder.save_histories(&histories) {
             log::warn!("the feature history was not saved: {error:#}");
         }
         drop(lock);
+        done.send(()).ok();
     }
 
-    pub fn status(&self) -> Value {
-        json!({"dir": self.folder.to_string(), "capacity_bytes": self.folder.size, "up": METRICS.disk_up.get() == 1})
+    /// Lets a new process start, and wait for the folder.
+    pub fn begin_stopping(&self) {
+        self.claim.lock().take();
     }
 
-    pub fn may_hold(&self, key: Key) -> bool {
-        self.entries
-            .load()
-            .as_ref()
-            .is_some_and(|entries| entries.storage().may_contains(&key.0))
+    /// Finishes the queued writes and lets go of the folder.
+    pub async fn release(&self, histories: Histories) {
+        let (done, released) = oneshot::channel();
+        self.state.write().release = Some(Release { histories, done });
+        self.wake();
+        released.await.ok();
     }
 
-    /// Errs towards yes, since a purge that is not journaled would be lost.
-    pub fn may_hold_url(&self, cache_key: &CacheKey) -> bool {
-        let has_entries = |url| self.may_hold(url) || self.may_hold(record::signpost_key(url));
-        self.entries.load().is_none()
-            || self.queue.holds_group(cache_key.group)
-            || has_entries(cache_key.url)
-            || has_entries(cache_key.group)
-            || self.may_hold(record::spelling_key(cache_key.group))
-    }
-
-    /// foyer's delete only changes its index. An empty entry in the object's place outlasts a restart.
-    pub fn forget(&self, key: Key) {
-        if let Some(entries) = self.entries.load().as_ref().filter(|_| self.may_hold(key)) {
-            entries.storage_writer(key.0).force().insert(Bytes::new());
-            entries.storage().delete(&key.0);
-        }
-    }
-
-    pub fn record(&self, entry: Entry) -> Result<()> {
-        self.journal.write().append(entry, &self.folder)
-    }
-
-    pub fn sync(&self) -> Result<()> {
-        let file = self.journal.read().file();
-        file.map_or(Ok(()), |file| file.sync_data())
-            .or_else(|error| self.journal.write().give_up(&self.folder, &error))
-    }
-
-    pub fn purge_state(&self, head: &Head) -> PurgeState {
-        self.journal.read().ledger.purge_state(head, head.requested)
-    }
-
-    /// The best object that answers a request. The caller checks it against purges.
-    pub async fn find(&self, cache_key: &CacheKey, request: &Fields) -> Option<Object> {
-        let plain = cache_key.plain();
-        let signpost = self
-            .read(record::signpost_key(cache_key.url))
+    async fn await_opening(&self) {
+        if !*self.opened.borrow() {
+            let deadline = *self
+                .opening_deadline
+                .get_or_init(|| Instant::now() + OPENING_PATIENCE);
+            let mut opened = self.opened.subscribe();
+            Box::pin(tokio::time::timeout_at(
+                deadline.into(),
+                opened.wait_for(|&opened| opened),
+            ))
             .await
-            .and_then(record::decode_signpost);
-        let variant = signpost.map(|fields| cache_key.variant(&Selection::of(request, &fields)));
-        let mut found = Vec::new();
-        for key in [plain]
-            .into_iter()
-            .chain(variant.filter(|&key| key != plain))
-        {
-            found.extend(
-                self.load(key).await.filter(|object| {
-                    object.part.is_none() && object.head.matches(cache_key, request)
-                }),
-            );
+            .ok();
         }
-        // As in memory, a response that has `Vary` goes before one that lacks it.
-        let rank = |object: &Object| {
-            (
-                !object.head.selection.fields.is_empty(),
-                object.head.requested,
-            )
-        };
-        found.into_iter().max_by_key(rank)
     }
 
-    pub async fn load(&self, key: Key) -> Option<Object> {
-        let opening =
-            record::decode(self.read(key).await?).filter(|opening| opening.key() == key)?;
-        let mut segments = Vec::new();
-        for index in 0..opening.segments {
-            let segment = match index {
-                0 => opening.first.clone(),
-                _ => {
-                    self.read(record::segment_key(key, &opening.head, index))
-                        .await?
+    /// Gives records that were there at the start to the index and the policy.
+    fn restore(&self, rows: Vec<(u64, Row)>) {
+        let (now, mut state) = (clock::now(), self.state.write());
+        let restored = rows.into_iter().filter_map(|(id, row)| {
+            let request = row.request(now);
+            state.restore(id, row).then_some(request)
+        });
+        let requests = restored.collect();
+        drop(state);
+        futures::executor::block_on(
+            self.inbox
+                .ask(|policy| policy.disk.as_mut().map(|disk| disk.restore(requests))),
+        );
+    }
+
+    fn wake(&self) {
+        self.writer.get().inspect(|writer| writer.unpark());
+    }
+
+    pub fn describe(&self, status: &mut Value) {
+        status["dir"] = self.folder.to_string().into();
+        status["capacity_bytes"] = self.folder.size.into();
+        status["up"] = (METRICS.disk_up.get() == 1).into();
+        status["open"] = (self.state.read().phase == state::Phase::Open).into();
+    }
+
+    pub fn holds(&self, key: Key) -> bool {
+        self.state.read().index.get(key).is_some()
+    }
+
+    pub fn keys_of(&self, group: Key) -> Vec<Key> {
+        self.state
+            .read()
+            .index
+            .group(group)
+            .map(|entry| entry.key)
+            .collect()
+    }
+
+    pub fn purged_up_to(&self) -> Sequence {
+        Sequence(self.purged_up_to.load(SeqCst))
+    }
+
+    /// Removes one variant of a URL, or all, and gives the keys that were there.
+    pub fn remove(&self, cache_key: &CacheKey, only: Option<Key>) -> Vec<Key> {
+        self.state.write().remove_url(cache_key, only)
+    }
+
+    pub fn purge(&self, rule: &Rule, sequence: Sequence, reached: &Reached) {
+        self.state.write().purge(rule, sequence, reached);
+    }
+
+    /// For every removal so far.
+    pub fn receipt(&self) -> Receipt {
+        let receipt = self.state.write().receipt(Caller::Operator);
+        self.wake();
+        receipt
+    }
+
+    /// For the removals of one URL. Most URLs have none to wait for.
+    pub fn receipt_for(&self, group: Key) -> Receipt {
+        if !self.state.read().is_unsynced(group) {
+            return Receipt::DONE;
+        }
+        let receipt = self.state.write().receipt(Caller::Client);
+        self.wake();
+        receipt
+    }
+
+    /// Waits a little while if the writer is behind.
+    pub async fn await_room(&self) {
+        let room = async {
+            loop {
+                let drained = self.drained.notified();
+                let is_behind = {
+                    let state = self.state.read();
+                    state.phase == state::Phase::Open && state.queued_bytes > MAX_QUEUED / 2
+                };
+                if !is_behind {
+                    return;
                 }
-            };
-            segments.push(self.budget.lease(segment.len())?.attach(segment));
-        }
-        Some(Object::new(
-            Arc::new(opening.head),
-            segments.into(),
-            opening.part,
-        ))
-        .filter(|object| object.size == opening.size)
-    }
-
-    async fn read(&self, key: Key) -> Option<Bytes> {
-        let entries = self
-            .entries
-            .load_full()
-            .filter(|entries| entries.storage().may_contains(&key.0))?;
-        match tokio::time::timeout(READ_TIMEOUT, entries.storage().load(&key.0)).await {
-            Ok(Ok(Load::Entry { value, .. })) => return Some(value),
-            Ok(Ok(Load::Piece { piece, .. })) => return Some(piece.value().clone()),
-            Ok(Ok(_)) => {}
-            Ok(Err(_)) | Err(_) => {
-                METRICS.disk_errors.inc();
-                entries.storage().delete(&key.0);
+                drained.await;
             }
-        }
-        None
+        };
+        tokio::time::timeout(SLICE_PATIENCE, room).await.ok();
     }
 }
 
-fn fail(why: &str) {
-    log::error!("serving without the disk tier: {why}");
-    METRICS.disk_errors.inc();
-    METRICS.disk_up.set(0);
+fn count_write(result: &str, object: &Object) {
+    METRICS.disk_writes.with_label_values(&[result]).inc();
+    METRICS
+        .disk_write_bytes
+        .with_label_values(&[result])
+        .inc_by(object.size);
 }

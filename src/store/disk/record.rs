@@ -1,24 +1,22 @@
-//! How objects are written as foyer entries. Numbers are little-endian, and texts follow their length.
+//! How an object is written: a checksum, its head, and its body. Numbers are little-endian, and texts follow
+//! their length.
 //!
-//! An object's first entry has its head and the start of its body. Further segments are entries of
-//! their own, so that any object fits foyer's blocks. A URL that has variants also has a signpost,
-//! which holds the fields that select among them.
+//! Without the checksum, this is also an entry of disk format 1, which kept long bodies in further entries.
 
 use bytes::{Buf, BufMut, Bytes};
-use rlcache_core::policy::{Key, Time};
+use rlcache_core::policy::Key;
+use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
 
-use crate::http::fields::among;
+use crate::clock::Sequence;
 use crate::http::freshness::{Freshness, Staleness};
 use crate::http::head::Slicing;
 use crate::http::vary::{Codings, Selection};
 use crate::http::{Audience, CacheKey, Fields, Head};
 use crate::store::object::Object;
 
-/// The first byte of an entry. A change of layout takes a new one.
+/// The first byte after the checksum. A change of layout takes a new one.
 const OBJECT: u8 = 1;
-const SIGNPOST: u8 = 2;
-const SPELLING: u8 = 3;
-/// An entry holds its index here.
+/// A record holds its index here.
 const REUSE: [(Audience, Staleness); 4] = [
     (Audience::Everyone, Staleness::Allowed),
     (Audience::Everyone, Staleness::OnlyGranted),
@@ -27,13 +25,18 @@ const REUSE: [(Audience, Staleness); 4] = [
 ];
 const ABSENT: u32 = u32::MAX;
 
-/// An object's first entry.
+const CHECKSUM: usize = 8;
+const NUMBERS: usize = 5 * 8 + 11 * 4;
+/// A record's bytes beside its texts and its body.
+pub const FIXED: u64 = (CHECKSUM + 1 + 4 * 4 + NUMBERS) as u64;
+
+/// An object's head, and the first of its body's segments.
 pub struct Opening {
     pub head: Head,
     pub part: Option<u32>,
     pub size: u64,
     pub segments: u32,
-    pub first: Bytes,
+    pub body: Bytes,
 }
 
 impl Opening {
@@ -43,38 +46,31 @@ impl Opening {
     }
 }
 
-pub fn signpost_key(url: Key) -> Key {
-    url.slice(u32::MAX)
-}
-
-/// An entry under this key says that some spelling of the group's URL has been written.
-pub fn spelling_key(group: Key) -> Key {
-    group.slice(u32::MAX - 1)
-}
-
-/// It includes the time of the request, so the segments of two versions never meet.
-pub fn segment_key(key: Key, head: &Head, index: u32) -> Key {
-    Key::of(&[key.0.to_le_bytes(), head.requested.0.to_le_bytes()].concat()).slice(index)
-}
-
-/// An object's entries, its first one last, with segments of at most `most` bytes.
-pub fn encode(object: &Object, most: usize) -> Vec<(Key, Bytes)> {
-    let (head, freshness) = (&*object.head, object.head.freshness);
-    let pieces = object
-        .segments
-        .iter()
-        .flat_map(|segment| segment.chunks(most).map(|piece| segment.slice_ref(piece)));
-    let pieces: Vec<_> = pieces.collect();
-    let first = pieces.first().cloned().unwrap_or_default();
-
-    let mut out = Vec::with_capacity(object.request(0, Time(0)).overhead as usize + first.len());
-    out.put_u8(OBJECT);
-    for text in [
+fn texts(head: &Head) -> [&[u8]; 4] {
+    [
         head.cache_key.text.as_bytes(),
         &head.cache_key.extra,
         &head.selection.fields,
         head.fields.lines(),
-    ] {
+    ]
+}
+
+pub fn length(object: &Object) -> u64 {
+    FIXED
+        + texts(&object.head)
+            .map(|text| text.len() as u64)
+            .iter()
+            .sum::<u64>()
+        + object.size
+}
+
+/// All of a record but its body. The checksum holds only under this id.
+pub fn opening(object: &Object, id: u64) -> Vec<u8> {
+    let (head, freshness) = (&*object.head, object.head.freshness);
+    let mut out = Vec::with_capacity((length(object) - object.size) as usize);
+    out.put_bytes(0, CHECKSUM);
+    out.put_u8(OBJECT);
+    for text in texts(head) {
         out.put_u32_le(text.len() as u32);
         out.put_slice(text);
     }
@@ -104,38 +100,24 @@ pub fn encode(object: &Object, most: usize) -> Vec<(Key, Bytes)> {
         freshness.immutable.into(),
         freshness.public.into(),
         object.part.unwrap_or(ABSENT),
-        pieces.len() as u32,
+        1,
     ] {
         out.put_u32_le(number);
     }
-    out.put_slice(&first);
+    let mut hash = Xxh3Default::new();
+    hash.update(&out[CHECKSUM..]);
+    object
+        .segments
+        .iter()
+        .for_each(|segment| hash.update(segment));
+    out[..CHECKSUM].copy_from_slice(&(hash.digest() ^ id).to_le_bytes());
+    out
+}
 
-    let key = object.key();
-    let mut entries: Vec<_> = (0..)
-        .zip(pieces)
-        .skip(1)
-        .map(|(index, piece)| (segment_key(key, head, index), piece))
-        .collect();
-    if object.part.is_none() && key != head.cache_key.url {
-        let selecting = head
-            .fields
-            .iter()
-            .filter(|(name, _)| among(name, &["vary", "content-encoding"]));
-        entries.push((
-            signpost_key(head.cache_key.url),
-            [&[SIGNPOST], selecting.collect::<Fields>().lines()]
-                .concat()
-                .into(),
-        ));
-    }
-    if object.part.is_none() && head.cache_key.group != head.cache_key.url {
-        entries.push((
-            spelling_key(head.cache_key.group),
-            Bytes::from_static(&[SPELLING]),
-        ));
-    }
-    entries.push((key, out.into()));
-    entries
+/// `None` unless it is the whole record of that id.
+pub fn open(mut record: Bytes, id: u64) -> Option<Opening> {
+    let checksum = record.try_get_u64_le().ok()?;
+    (checksum == xxh3_64(&record) ^ id).then(|| decode(record))?
 }
 
 pub fn decode(mut entry: Bytes) -> Option<Opening> {
@@ -145,10 +127,10 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
             .try_get_u32_le()
             .ok()
             .filter(|&length| length as usize <= entry.len())?;
-        Some(entry.split_to(length as usize).to_vec())
+        Some(entry.split_to(length as usize))
     };
     let (name, extra, selected, lines) = (text()?, text()?, text()?, text()?);
-    if entry.len() < 5 * 8 + 11 * 4 {
+    if entry.len() < NUMBERS {
         return None;
     }
     let [requested, born, length, slice_size, size] = std::array::from_fn(|_| entry.get_u64_le());
@@ -169,13 +151,13 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
 
     let (audience, staleness) = *REUSE.get(reuse as usize)?;
     let cache_key = CacheKey::new(
-        String::from_utf8(name).ok()?.into(),
+        str::from_utf8(&name).ok()?.into(),
         secure != 0,
-        extra.into(),
+        extra[..].into(),
     );
     let selection = Selection {
         codings: present(codings).map(|set| Codings(set as u8)),
-        fields: selected.into(),
+        fields: selected[..].into(),
     };
     let head = Head {
         key: cache_key.variant(&selection),
@@ -184,7 +166,7 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
         audience,
         server: None,
         status: status.try_into().ok()?,
-        fields: Fields::new(lines.into()),
+        fields: Fields::new(Bytes::copy_from_slice(&lines)),
         freshness: Freshness {
             born: born as i64,
             lifetime,
@@ -193,8 +175,9 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
             staleness,
             immutable: immutable != 0,
             public: public != 0,
+            is_expired: false,
         },
-        requested: Time(requested),
+        requested: Sequence(requested),
         slicing: (slice_size > 0).then_some(Slicing {
             length,
             size: slice_size,
@@ -205,10 +188,6 @@ pub fn decode(mut entry: Bytes) -> Option<Opening> {
         part: present(part),
         size,
         segments,
-        first: entry,
+        body: entry,
     })
-}
-
-pub fn decode_signpost(entry: Bytes) -> Option<Fields> {
-    (entry.first() == Some(&SIGNPOST)).then(|| Fields::new(entry.slice(1..)))
 }

@@ -10,8 +10,8 @@ mod tests;
 pub use report::{Explanation, Stats};
 
 use super::{
-    AdmissionName, Decision, Event, EvictionName, GuardState, Key, Objective, Purpose, Settings,
-    Tally, Time,
+    AdmissionName, Decision, Event, EvictionName, GuardState, Key, Objective, Purpose, Request,
+    Settings, Tally, Time,
     admission::{AdaptSize, SecondHit},
     guard::{Evidence, Miniature},
     history::History,
@@ -102,6 +102,35 @@ impl Cache {
                 self.review();
             }
             events = rest;
+        }
+    }
+
+    /// Takes up objects that were cached before a restart, oldest first. The history stays as it is.
+    pub fn restore(&mut self, objects: &[Request], decisions: &mut Vec<Decision>) {
+        let known: Vec<_> = objects
+            .iter()
+            .filter_map(|object| self.history.recall(object.key))
+            .collect();
+        self.process(
+            &objects
+                .iter()
+                .copied()
+                .map(Event::Loaded)
+                .collect::<Vec<_>>(),
+            decisions,
+        );
+        for seen in known {
+            if self.contains(seen.record.key) {
+                self.history.set_fate(seen.record.key, seen.record.fate);
+            }
+        }
+    }
+
+    /// If the cache now holds too much, the next admission evicts the difference.
+    pub fn set_capacity(&mut self, capacity: u64) {
+        (self.settings.capacity, self.live.capacity) = (capacity, capacity);
+        for miniature in [&mut self.shadow].into_iter().chain(&mut self.trial) {
+            miniature.tier.capacity = capacity >> miniature.sampling;
         }
     }
 
