@@ -426,3 +426,21 @@ fn small_objects_fill_the_disk_and_keep_to_its_limit() {
     proxy.wait_for_metric("rlcache_disk_objects", 1500);
     proxy.get("/5900").assert_hit();
 }
+
+#[test]
+fn a_full_memory_takes_an_object_from_disk_when_it_is_read_again() {
+    let origin = numbered_files();
+    let proxy = Proxy::with_flags(
+        &origin,
+        "--cache-size 128KiB --disk-dir disk --disk-size 16MiB --admission all",
+    );
+    misses(&proxy, 0..20);
+    for is_taken in [false, true] {
+        proxy.status();
+        proxy.get("/3").assert_hit();
+        assert_eq!(
+            proxy.admin("GET", "/explain?url=site.test/3").send().json()["in_memory"],
+            is_taken
+        );
+    }
+}

@@ -219,3 +219,46 @@ fn a_stalled_access_log_blocks_no_signal() {
     proxy.signal(SIGTERM);
     assert!(proxy.wait_for_exit().success());
 }
+
+#[test]
+fn a_process_that_starts_while_another_drains_keeps_nothing_that_one_invalidates() {
+    let gate = Gate::new();
+    let (origin, version) = versioned(&gate);
+    let mut first = Launch::new().origin(&origin).flags(FLAGS).start();
+    let post = first.request("POST", "/a").open();
+    origin.wait_for(1);
+    first.signal(SIGTERM);
+    eventually("it stops listening", || {
+        std::net::TcpStream::connect(first.launch.address).is_err()
+    });
+    let second = Proxy::with_flags(
+        &origin,
+        &format!(
+            "--disk-dir {} --disk-size 64MiB",
+            first.path("disk").display()
+        ),
+    );
+    second.get("/a").assert(200, "v1");
+    version.store(2, SeqCst);
+    gate.open();
+    post.finish();
+    first.wait_for_exit();
+    second.get("/a").assert(200, "v2");
+    eventually("it caches again", || second.get("/a").is_hit());
+}
+
+#[test]
+fn a_full_disk_keeps_its_objects_through_requests_for_others() {
+    let (proxy, _origin) = outdated(Launch::new(), &open_gate());
+    proxy.limit_file_size(0);
+    proxy.get("/new");
+    proxy.wait_for_metric("rlcache_disk_errors_total", 1);
+    proxy.get_with("/new", "Cache-Control", "no-cache");
+    // It inherits the limit, and so starts on a full disk.
+    let _successor = proxy.upgrade();
+    proxy.request("POST", "/unrelated").send();
+    eventually("the tier is open", || {
+        proxy.status()["disk"]["open"] == true
+    });
+    proxy.get("/a").assert(200, "v1").assert_hit();
+}

@@ -97,3 +97,28 @@ fn the_papers_models_of_feature_version_1_load_and_decide_as_they_did() {
         assert_eq!(launch.start().metric(MODELS_LOADED), 1.0, "{model}");
     }
 }
+
+#[test]
+fn a_migration_that_is_killed_goes_on_at_the_next_start() {
+    let origin = Origin::fixed(Reply::fresh("new"));
+    for milliseconds in (0..60).step_by(4) {
+        let launch = unpacked("1.tar.gz")
+            .origin(&origin)
+            .flags("--disk-dir disk --disk-size 1MiB");
+        let mut first = launch.command().spawn().unwrap();
+        eventually("the migration begins", || {
+            launch.path("disk/bodies").exists()
+        });
+        std::thread::sleep(std::time::Duration::from_millis(milliseconds));
+        first.kill().and_then(|()| first.wait()).unwrap();
+        let proxy = launch.start();
+        eventually("the tier is open", || {
+            proxy.status()["disk"]["open"] == true
+        });
+        proxy.get("/plain").assert(200, "/plain");
+        proxy.get("/purged").assert(200, "new");
+        // `/plain`, two variants, twelve more, and the new `/purged`.
+        assert_eq!(proxy.purge("prefix=/").json()["purged"], 16);
+        assert!(!proxy.path("disk/objects").exists());
+    }
+}

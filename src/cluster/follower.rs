@@ -50,6 +50,8 @@ pub struct Follower {
     /// This process's own purges are already applied.
     own_sender: u64,
     node: SocketAddr,
+    /// The nodes that Redis last listed. If it loses them, one that is cut off must not be forgotten.
+    nodes: Vec<SocketAddr>,
     place_file: Option<PathBuf>,
     knowledge: Knowledge,
     /// The place in the file, and a later one that waits for its purges to be durable.
@@ -86,6 +88,7 @@ impl Follower {
             client,
             own_sender,
             node,
+            nodes: Vec::new(),
             place_file,
             knowledge,
             saved: None,
@@ -128,6 +131,9 @@ impl Follower {
 
     fn catch_up(&mut self) -> Result<Stream> {
         let mut stream = Stream::connect(&self.client)?;
+        self.nodes
+            .iter()
+            .try_for_each(|&node| stream.remember(node))?;
         let end = stream.end()?;
         let trimmed = stream.len()? >= LENGTH;
         let start = Place::default();
@@ -138,13 +144,13 @@ impl Follower {
                 start
             }
             Knowledge::Unknown if !trimmed => start,
-            knowledge => {
+            _ => {
                 log::warn!(
                     "Redis no longer has every purge that this node may have missed; purging everything"
                 );
                 self.apply(everything());
                 // Redis has gone back. A node that was behind cannot tell, if Redis still has its place.
-                if matches!(knowledge, Knowledge::Current(_)) && !trimmed {
+                if !trimmed {
                     stream.append(self.own_sender, &everything())?;
                 }
                 end
@@ -186,6 +192,7 @@ impl Follower {
         }
         self.knowledge = Knowledge::Current(place);
         stream.report(self.node, place)?;
+        self.nodes = stream.nodes()?;
         self.save(place);
         Ok(entries.len())
     }

@@ -146,6 +146,10 @@ impl Stream {
         Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
     }
 
+    pub fn remember(&mut self, node: SocketAddr) -> Result<()> {
+        Ok(self.0.sadd(NODES, node.to_string())?)
+    }
+
     pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
         Ok(self.0.srem(NODES, node.to_string())?)
     }

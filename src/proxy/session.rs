@@ -80,12 +80,11 @@ impl Session {
     }
 
     /// On a signed-in connection, every response is personal, though the request may not show it.
-    /// After an upgrade, purges reach only the next process, so nothing here is known to be fresh.
     #[inline]
     pub fn bypasses(&self) -> bool {
         self.routed.treatment == Treatment::Bypass
             || self.signed_in.is_some()
-            || self.proxy().successor.get().is_some()
+            || self.store().is_suspended()
     }
 
     #[inline]

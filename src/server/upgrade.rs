@@ -107,6 +107,7 @@ impl Successor {
 
     /// Lets it accept. From now on `proxy` serves nothing from its cache, and passes its invalidations on.
     pub fn hand_over(mut self, proxy: &Proxy) {
+        proxy.store.suspend();
         let (sender, mut invalidations) = mpsc::unbounded_channel();
         proxy.successor.get_or_init(|| {
             Box::new(move |cache_key| {

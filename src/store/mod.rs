@@ -12,6 +12,7 @@ mod memory;
 mod models;
 pub mod object;
 mod policy_thread;
+mod promotion;
 pub mod purge;
 pub mod receipt;
 mod removal;
@@ -19,7 +20,7 @@ mod report;
 
 use std::sync::Arc;
 use std::sync::atomic::{
-    AtomicU64,
+    AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
 
@@ -41,6 +42,7 @@ pub use inbox::{Offer, Provenance};
 use memory::Memory;
 use object::Object;
 pub use policy_thread::Observer;
+use promotion::Promotion;
 use purge::Rule;
 pub use removal::Purging;
 
@@ -50,6 +52,9 @@ pub struct Store {
     disk: Option<Arc<Disk>>,
     inbox: Arc<Inbox>,
     changes: Arc<Changes>,
+    promotion: Promotion,
+    /// Set while another process may change the cache without this one's knowing. Requests then bypass it.
+    is_suspended: Arc<AtomicBool>,
     /// Held while a purge is handed to the tiers, so that the disk gets them in their order.
     purging: Mutex<()>,
     /// The slice size that a model asks for, or zero.
@@ -91,6 +96,8 @@ impl Store {
             budget,
             inbox,
             changes: Changes::new(),
+            promotion: Promotion::new(config.disk_dir.as_ref().map_or(0, |_| config.cache_size)),
+            is_suspended: Arc::default(),
             purging: Mutex::new(()),
             chunk_size: AtomicU64::new(0),
         });
@@ -98,7 +105,7 @@ impl Store {
         policy_thread::start(&store, config)?;
         models::watch(&config.models, &store.inbox)?;
         if let Some(disk) = &store.disk {
-            disk.attach(upgrading)?;
+            disk.attach(upgrading, store.is_suspended.clone())?;
         }
         Ok(store)
     }
@@ -129,7 +136,7 @@ impl Store {
         self.changes.watch(cache_key.group, since)
     }
 
-    /// The object from disk, which is then offered to memory on behalf of this client.
+    /// The object from disk, which may then be offered to memory on behalf of this client.
     pub async fn load(
         &self,
         cache_key: &CacheKey,
@@ -182,6 +189,14 @@ impl Store {
         object.apply_purge(watch.purge_state(&object.head, Source::Store));
         let object = object.alive()?;
         METRICS.disk_hits.inc();
+        let request = object.request(client, clock::now());
+        if !self
+            .promotion
+            .is_due(request.key, request.size + u64::from(request.overhead))
+        {
+            self.inbox.seen(request);
+            return Some(object);
+        }
         self.offer(Offer {
             object: object.clone(),
             client,
@@ -235,6 +250,15 @@ impl Store {
         self.disk
             .iter()
             .for_each(|disk| disk.is_in_doubt.store(is_in_doubt, SeqCst));
+    }
+
+    #[inline]
+    pub fn is_suspended(&self) -> bool {
+        self.is_suspended.load(SeqCst)
+    }
+
+    pub fn suspend(&self) {
+        self.is_suspended.store(true, SeqCst);
     }
 
     /// Lets another process start on the same folder, and wait for it.

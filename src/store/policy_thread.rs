@@ -183,10 +183,10 @@ impl PolicyThread {
 
     fn obey(&mut self) {
         let mut decisions = std::mem::take(&mut self.decisions);
-        let (mut admitted, mut rejected) = (0, 0);
+        let (mut admitted, mut rejected, mut evicted) = (0, 0, 0);
         for decision in decisions.drain(..) {
             match decision {
-                Decision::Evict(key) => METRICS.evictions.inc_by(self.remove(key).into()),
+                Decision::Evict(key) => evicted += u64::from(self.remove(key)),
                 Decision::Prefetch(key) => self
                     .observer
                     .iter_mut()
@@ -201,6 +201,13 @@ impl PolicyThread {
             }
         }
         self.decisions = decisions;
+        if admitted + rejected > 0 {
+            self.store
+                .promotion
+                .is_memory_full
+                .store(rejected + evicted > 0, Relaxed);
+        }
+        METRICS.evictions.inc_by(evicted);
         self.reporter.round(&self.engine, admitted, rejected);
     }
 

@@ -102,8 +102,13 @@ impl Store {
     /// Drops an object that the origin has withdrawn.
     pub fn discard(&self, object: &Arc<Object>) {
         self.apply(object.clone(), PurgeState::Gone);
+        self.withdraw(&object.head);
+    }
+
+    /// Drops whatever the disk has of this variant, though a lookup may not have found it.
+    pub fn withdraw(&self, head: &Head) {
         if let Some(disk) = &self.disk {
-            disk.remove(&object.head.cache_key, Some(object.key()));
+            disk.remove(&head.cache_key, Some(head.key));
         }
     }
 

@@ -226,22 +226,30 @@ impl Filler<'_> {
 
     /// Notes what a response, which the origin sent with this status, says about the next.
     fn learn(&self, head: &Head, origin_status: u16, found: &Found) {
+        match (self.note_outlook(head, origin_status), found.object()) {
+            (Some(Outlook::Withdrawn), Some(stale)) => self.session.store().discard(stale),
+            (Some(Outlook::Withdrawn), None) => self.session.store().withdraw(head),
+            _ => {}
+        }
+    }
+
+    /// `None` for a shared response.
+    fn note_outlook(&self, head: &Head, origin_status: u16) -> Option<Outlook> {
         let Audience::Requester(reason) = head.audience else {
-            return self.set_precedent(Precedent::None);
+            self.set_precedent(Precedent::None);
+            return None;
         };
         let outlook = reason.outlook(origin_status, &self.request);
         if outlook != Outlook::Unknown {
             self.set_precedent(Precedent::Unstorable);
         }
-        if let (Outlook::Withdrawn, Some(stale)) = (outlook, found.object()) {
-            self.session.store().discard(stale);
-        }
+        Some(outlook)
     }
 
     /// A head that may lack fields is no ground to discard what is stored. Says whether it is shared.
     fn learn_if_unshared(&self, head: &Head) -> bool {
         if !head.audience.is_shared() {
-            self.learn(head, 200, &Found::Nothing);
+            self.note_outlook(head, 200);
         }
         head.audience.is_shared()
     }

@@ -83,10 +83,9 @@ impl Catalogue {
         })
     }
 
-    /// Gives this process's first record id.
+    /// Gives this process's first record id. None may be used before the next sync.
     pub fn begin_run(&mut self) -> Result<u64> {
         self.mark = (self.mark / RUN + 1).checked_mul(RUN).context(Damaged)?;
-        self.sync()?;
         Ok(self.mark)
     }
 

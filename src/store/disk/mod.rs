@@ -118,8 +118,9 @@ impl Disk {
     }
 
     /// Takes the folder. If another process has it, that is an error, unless that one is stopping or this
-    /// one is `upgrading` from it. The folder is then taken when it is free.
-    pub fn attach(self: &Arc<Self>, upgrading: bool) -> Result<()> {
+    /// one is `upgrading` from it. The folder is then taken when it is free. A process that is stopping does
+    /// not say what it invalidates, so the store `is_suspended` until it has gone.
+    pub fn attach(self: &Arc<Self>, upgrading: bool, is_suspended: Arc<AtomicBool>) -> Result<()> {
         let (lock, claim) = (self.folder.lock_file()?, self.folder.claim());
         let is_free = self.folder.try_lock(&lock)?;
         if !is_free && !upgrading {
@@ -130,19 +131,23 @@ impl Disk {
                 );
             }
             log::warn!(
-                "serving without the disk tier until another rlcache has left {}",
+                "caching nothing until another rlcache has left {}",
                 self.folder
             );
         }
         self.folder.check_version()?;
+        let suspension = (!is_free && !upgrading).then_some(is_suspended);
+        suspension.iter().for_each(|flag| flag.store(true, SeqCst));
         *self.claim.lock() = claim;
         let disk = self.clone();
         let writer = std::thread::Builder::new()
             .name("disk".into())
             .spawn(move || {
                 // Without this thread no removal would be durable again. A restart is the lesser harm.
-                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| disk.keep(lock)))
-                    .unwrap_or_else(|_| std::process::abort());
+                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+                    disk.keep(lock, suspension)
+                }))
+                .unwrap_or_else(|_| std::process::abort());
             })?;
         self.writer.get_or_init(|| writer.thread().clone());
         if is_free {
@@ -155,12 +160,15 @@ impl Disk {
     }
 
     /// Has the folder, from when its lock is free until it is released.
-    fn keep(self: Arc<Self>, lock: File) {
+    fn keep(self: Arc<Self>, lock: File, suspension: Option<Arc<AtomicBool>>) {
         if let Err(error) = lock.lock() {
             return log::error!(
                 "serving without the disk tier: cannot lock {}: {error}",
                 self.folder
             );
+        }
+        if self.state.read().release.is_none() {
+            suspension.inspect(|flag| flag.store(false, SeqCst));
         }
         if self.claim.lock().is_none() {
             let claim = self.folder.claim();

@@ -3,9 +3,11 @@
 //!
 //! Without the checksum, this is also an entry of disk format 1, which kept long bodies in further entries.
 
+use std::hash::Hasher;
+
 use bytes::{Buf, BufMut, Bytes};
 use rlcache_core::policy::Key;
-use xxhash_rust::xxh3::{Xxh3Default, xxh3_64};
+use twox_hash::XxHash3_64;
 
 use crate::clock::Sequence;
 use crate::http::freshness::{Freshness, Staleness};
@@ -104,20 +106,20 @@ pub fn opening(object: &Object, id: u64) -> Vec<u8> {
     ] {
         out.put_u32_le(number);
     }
-    let mut hash = Xxh3Default::new();
-    hash.update(&out[CHECKSUM..]);
+    let mut hash = XxHash3_64::new();
+    hash.write(&out[CHECKSUM..]);
     object
         .segments
         .iter()
-        .for_each(|segment| hash.update(segment));
-    out[..CHECKSUM].copy_from_slice(&(hash.digest() ^ id).to_le_bytes());
+        .for_each(|segment| hash.write(segment));
+    out[..CHECKSUM].copy_from_slice(&(hash.finish() ^ id).to_le_bytes());
     out
 }
 
 /// `None` unless it is the whole record of that id.
 pub fn open(mut record: Bytes, id: u64) -> Option<Opening> {
     let checksum = record.try_get_u64_le().ok()?;
-    (checksum == xxh3_64(&record) ^ id).then(|| decode(record))?
+    (checksum == XxHash3_64::oneshot(&record) ^ id).then(|| decode(record))?
 }
 
 pub fn decode(mut entry: Bytes) -> Option<Opening> {

@@ -35,6 +35,8 @@ pub enum Phase {
     /// The index lacks some of what the folder holds, or the folder is failing. Nothing is read from it.
     #[default]
     Closed,
+    /// The index is whole, but for the orders that were given before it was.
+    Loaded,
     Open,
     /// It is the next process's.
     Released,

@@ -39,6 +39,7 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// It writes nothing to a folder that is whole. No record may be written until it has been [marked](Self::mark).
     pub fn open(disk: &Arc<Disk>) -> Result<Self> {
         let folder = &disk.folder;
         folder.adopt()?;
@@ -53,8 +54,6 @@ impl Volume {
         let mut catalogue = Catalogue::open(&folder.path("catalogue"), folder.log_bytes())?;
         ensure!(witnessed <= Some(catalogue.mark), Damaged);
         let next_id = catalogue.begin_run()?;
-        bodies.set_mark(catalogue.mark)?;
-        disk.first_id.store(next_id, SeqCst);
         disk.bodies.store(Some(bodies.clone()));
         Ok(Self {
             disk: disk.clone(),
@@ -66,6 +65,10 @@ impl Volume {
             backlog: Vec::new(),
             is_synced: true,
         })
+    }
+
+    pub fn next_id(&self) -> u64 {
+        self.next_id
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -100,9 +103,9 @@ impl Volume {
         };
         self.collect(garbage);
         self.space = Space::new(START, self.disk.folder.ceiling(0), used);
+        self.bodies.cut_to(self.space.ceiling())?;
         self.sync()?;
-        self.catalogue.shrink()?;
-        Ok(self.bodies.cut_to(self.space.ceiling())?)
+        self.catalogue.shrink()
     }
 
     /// Keeps the folder within its size, while it has `others` bytes of an earlier format's files too.
@@ -179,7 +182,7 @@ impl Volume {
     pub fn commit_backlog(&mut self) -> Result<()> {
         while !self.backlog.is_empty() {
             let (catalogue, mut deleted) = (&self.catalogue, Vec::new());
-            let done = catalogue.transaction(|| {
+            let (done, changes) = catalogue.transaction(|| {
                 let (mut done, mut changes) = (0, 0);
                 for &(id, effect) in self.backlog.iter().rev() {
                     done += 1;
@@ -203,9 +206,9 @@ impl Volume {
                         break;
                     }
                 }
-                Ok(done)
+                Ok((done, changes))
             })?;
-            self.is_synced = false;
+            self.is_synced &= changes == 0;
             self.backlog.truncate(self.backlog.len() - done);
             if let Some(loader) = &mut self.loader {
                 deleted.iter().for_each(|(id, row)| loader.forget(*id, row));
@@ -218,19 +221,22 @@ impl Volume {
     /// Makes every removal so far durable.
     pub fn sync(&mut self) -> Result<()> {
         self.commit_backlog()?;
-        if !self.is_synced {
-            self.catalogue.sync()?;
-            self.bodies.set_mark(self.catalogue.mark)?;
-            self.is_synced = true;
-        }
+        if self.is_synced { Ok(()) } else { self.mark() }
+    }
+
+    /// Makes all that the catalogue has committed durable.
+    pub fn mark(&mut self) -> Result<()> {
+        self.catalogue.sync()?;
+        self.bodies.set_mark(self.catalogue.mark)?;
+        self.is_synced = true;
         Ok(())
     }
 
     /// Makes every record so far durable too.
     pub fn sync_records(&mut self) -> Result<()> {
         self.bodies.sync()?;
-        self.is_synced = false;
-        self.sync()
+        self.commit_backlog()?;
+        self.mark()
     }
 
     /// Writes the first of these objects, as many as one transaction takes. For each it gives the id and
@@ -281,7 +287,7 @@ impl Volume {
                 .for_each(|extent| self.space.release(extent));
             written?;
         }
-        self.is_synced = false;
-        self.sync()
+        self.commit_backlog()?;
+        self.mark()
     }
 }

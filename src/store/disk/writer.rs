@@ -87,6 +87,10 @@ impl Writer {
             )
         };
         self.carry_out(&orders);
+        if self.disk.state.read().phase == Phase::Loaded {
+            self.disk.state.write().phase = Phase::Open;
+            self.disk.opened.send_replace(true);
+        }
         let objects = self.take_writes();
         if must_sync || !waiters.is_empty() {
             let has_client = waiters.iter().any(|(caller, _)| *caller == Caller::Client);
@@ -96,7 +100,7 @@ impl Writer {
                 Caller::Operator
             });
             let mut state = self.disk.state.write();
-            if durability.is_ok() {
+            if durability.is_ok() || self.volume.is_none() {
                 state.synced();
             }
             state.asked = (!state.waiters.is_empty()).then(Instant::now);
@@ -132,9 +136,13 @@ impl Writer {
             open(&self.disk)
         });
         match opened {
-            Ok((volume, migration)) => {
+            Ok((mut volume, migration)) => {
+                let marked = volume.mark();
                 (self.volume, self.migration, self.is_empty) = (Some(volume), migration, false);
-                self.recover();
+                match marked {
+                    Ok(()) => self.recover(),
+                    Err(error) => self.refuse_writes(&error),
+                }
             }
             Err(error) => self.refuse_writes(&error),
         }
@@ -244,16 +252,15 @@ impl Writer {
 
     /// Does a step of opening the tier, or tries a failing disk again. Says whether more work waits.
     fn advance(&mut self) -> Result<bool> {
-        if let Some(retry_at) = self.retry_at {
-            if retry_at > Instant::now() {
-                return Ok(false);
-            }
+        if self
+            .retry_at
+            .is_some_and(|retry_at| retry_at <= Instant::now())
+        {
             self.retry_at = Some(Instant::now() + RETRY_AFTER);
             match &mut self.volume {
                 Some(volume) => volume.probe().map(|()| self.recover())?,
                 None => self.open(),
             }
-            return Ok(true);
         }
         let Some(volume) = &mut self.volume else {
             return Ok(false);
@@ -264,16 +271,16 @@ impl Writer {
         if !volume.is_loaded() {
             volume.load()?;
         } else if let Some(migration) = &mut self.migration {
+            if self.retry_at.is_some() {
+                return Ok(false);
+            }
             if !migration.step(&self.disk, volume)? {
                 self.migration = None;
             }
         } else {
+            self.disk.first_id.store(volume.next_id(), SeqCst);
+            self.disk.state.write().phase = Phase::Loaded;
             volume.fit(0)?;
-            let mut state = self.disk.state.write();
-            if state.orders.is_empty() {
-                state.phase = Phase::Open;
-                self.disk.opened.send_replace(true);
-            }
         }
         Ok(true)
     }
@@ -301,7 +308,9 @@ impl Writer {
         self.retry_at
             .get_or_insert_with(|| Instant::now() + RETRY_AFTER);
         self.disk.state.write().refuses_writes = true;
-        self.disk.opened.send_replace(true);
+        if self.volume.is_none() {
+            self.disk.opened.send_replace(true);
+        }
         METRICS.disk_up.set(0);
     }
 
@@ -318,7 +327,7 @@ impl Writer {
         {
             let mut state = self.disk.state.write();
             state.clear();
-            if state.phase == Phase::Open {
+            if state.phase != Phase::Released {
                 state.phase = Phase::Closed;
             }
         }
