@@ -16,7 +16,7 @@ from .load import Origin, Traffic, fast_origin
 from .replay import HIT_RATIO, Request, replay, sized_body, unique_bytes
 from .results import Options, Row, Sample, Samples, interleave, median, met, ratio
 from .scripted import ScriptedOrigin
-from .servers import Nginx, Rlcache, Server, Setup
+from .servers import Nginx, Rlcache, Server, Setup, StrictNginx
 from .system import GIB, KIB, MIB, BenchError, folder_bytes, output, scratch, wait_until
 
 TRACE = "cran.tr.gz"
@@ -53,7 +53,7 @@ def learning(options: Options) -> Samples:
         servers: dict[str, Server] = {
             name: Rlcache(setup, options.binaries, flags) for name, flags in POLICIES.items()
         }
-        for name, server in (servers | {"nginx": Nginx(setup)}).items():
+        for name, server in (servers | {"nginx": StrictNginx(setup)}).items():
             with server:
                 if isinstance(server, Nginx):
                     server.enforce_size()

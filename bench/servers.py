@@ -133,8 +133,12 @@ class Rlcache(Server):
 
 
 class Nginx(Server):
+    open_files = "max=8192 inactive=1h"
+
     def start(self) -> None:
-        conf = self.render("nginx.conf", size=self.setup.disk or self.setup.memory)
+        conf = self.render(
+            "nginx.conf", size=self.setup.disk or self.setup.memory, open_files=self.open_files
+        )
         self.spawn(nginx_command(conf), self.address)
 
     def enforce_size(self) -> None:
@@ -144,6 +148,12 @@ class Nginx(Server):
                 client.fetch(f"/tick/{tick}")
         ticks = self.store / "ticks"
         wait_until("the cache manager runs", lambda: len(os.listdir(ticks)) < 3000)
+
+
+class StrictNginx(Nginx):
+    """For counting hits. See conf/nginx.conf."""
+
+    open_files = "off"
 
 
 class Varnish(Server):

@@ -1,7 +1,7 @@
 //! Seeded fuzzing for the unit tests and, by its path, for those of the real binary.
 //!
-//! A test makes a fixed number of rounds. `FUZZ_SECONDS` has it go on for that long instead, and
-//! `FUZZ_SEED` picks the first round's seed.
+//! A test makes a fixed number of rounds. `FUZZ_ROUNDS` sets another, `FUZZ_SECONDS` has it go on for that long
+//! instead, and `FUZZ_SEED` picks the first round's seed.
 
 use std::time::{Duration, Instant};
 
@@ -22,6 +22,7 @@ pub fn run(rounds: u64, mut round: impl FnMut(&mut Rng)) {
         }
     }
     let first = setting("FUZZ_SEED").unwrap_or(0);
+    let rounds = setting("FUZZ_ROUNDS").unwrap_or(rounds);
     let deadline =
         setting("FUZZ_SECONDS").map(|seconds| Instant::now() + Duration::from_secs(seconds));
     let mut done = 0;

@@ -260,3 +260,13 @@ fn a_mistaken_admin_call_purges_nothing() {
     );
     proxy.get("/a").assert_hit();
 }
+
+#[test]
+fn a_check_says_how_much_memory_the_disk_tier_takes() {
+    let output = rlcache()
+        .args("--check --origin http://127.0.0.1:9 --disk-dir disk --disk-size 100GiB".split(' '))
+        .output()
+        .unwrap();
+    let said = String::from_utf8_lossy(&output.stdout);
+    assert!(said.contains("153 MiB with objects of 100 KiB"), "{said}");
+}

@@ -19,7 +19,7 @@ pub fn run(config: &Config) -> Result<()> {
     if config.disk_dir.is_some() {
         super::print(&format!(
             "{}\n",
-            crate::store::disk_memory_use(config.disk_size)
+            crate::store::disk_memory_use(config.cache_size, config.disk_size)
         ))?;
     }
     super::print("the configuration is valid\n")

@@ -49,17 +49,22 @@ pub struct Catalogue {
 impl Catalogue {
     pub fn open(path: &Path, log_bytes: u64) -> Result<Self> {
         let db = Connection::open(path)?;
-        let page = if log_bytes <= SMALL_LOG { 1024 } else { 4096 };
         db.execute_batch(&format!(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA page_size = {page}; PRAGMA auto_vacuum = INCREMENTAL;
-             PRAGMA synchronous = OFF; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;
-             PRAGMA cache_size = -{CACHE_KIB}; PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON;
-             BEGIN;
-             CREATE TABLE IF NOT EXISTS records (id INTEGER PRIMARY KEY, row BLOB NOT NULL);
-             CREATE TABLE IF NOT EXISTS names (name BLOB, id INTEGER, PRIMARY KEY (name, id)) WITHOUT ROWID;
-             CREATE TABLE IF NOT EXISTS marks (id INTEGER PRIMARY KEY, mark INTEGER NOT NULL);
-             COMMIT;"
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = NORMAL; PRAGMA cache_size = -{CACHE_KIB};
+             PRAGMA temp_store = MEMORY; PRAGMA cell_size_check = ON;"
         ))?;
+        // Nothing is written to one that exists, so that it opens on a full disk.
+        if !db.table_exists(None, "marks")? {
+            let page = if log_bytes <= SMALL_LOG { 1024 } else { 4096 };
+            db.execute_batch(&format!(
+                "PRAGMA page_size = {page}; PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL;
+                 BEGIN;
+                 CREATE TABLE records (id INTEGER PRIMARY KEY, row BLOB NOT NULL);
+                 CREATE TABLE names (name BLOB, id INTEGER, PRIMARY KEY (name, id)) WITHOUT ROWID;
+                 CREATE TABLE marks (id INTEGER PRIMARY KEY, mark INTEGER NOT NULL);
+                 COMMIT;"
+            ))?;
+        }
         let number = |query| {
             db.query_row(query, [], |row| {
                 row.get::<_, i64>(0).map(i64::cast_unsigned)

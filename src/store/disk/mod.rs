@@ -94,7 +94,8 @@ impl Disk {
         inbox: &Arc<Inbox>,
         chores: &Handle,
     ) -> Result<Arc<Self>> {
-        let histories = history_bytes(config.disk_size) + history_bytes(0) + config.cache_size / 32;
+        let histories = history_bytes(config.cache_size, config.disk_size)
+            + history_bytes(config.cache_size, 0);
         let folder = Folder::new(dir, config.disk_size, histories)?;
         METRICS.disk_capacity.set(folder.size as i64);
         Ok(Arc::new(Self {

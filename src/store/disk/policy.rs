@@ -26,20 +26,21 @@ use crate::store::{Offer, Provenance};
 /// A body is written again after a 304 only if that makes it fresh for this many seconds.
 const REWRITE_LIFETIME: u32 = 60;
 
-/// The memory for the disk's history: as much as a small cache has, and a little for each byte of disk.
-pub fn history_bytes(disk_size: u64) -> u64 {
-    24_000_000 + disk_size / 4096
+/// The memory for the disk's history: as much as the memory tier's has, and 64 KiB for each GiB of disk.
+pub fn history_bytes(cache_size: u64, disk_size: u64) -> u64 {
+    24_000_000 + cache_size / 32 + (disk_size >> 14)
 }
 
 /// An object's share of the index and the policy, as `bench/disk.py` measures it.
-const BYTES_PER_OBJECT: u64 = 130;
+const BYTES_PER_OBJECT: u64 = 115;
 /// The sizes of object that [`memory_use`] reckons with.
 const EXAMPLES: [u64; 2] = [100 << 10, 4 << 10];
 
 /// The memory that a full disk of this size takes.
-pub fn memory_use(disk_size: u64) -> String {
+pub fn memory_use(cache_size: u64, disk_size: u64) -> String {
     let mebibytes = |object: u64| {
-        (disk_size / object * BYTES_PER_OBJECT + history_bytes(disk_size)).div_ceil(1 << 20)
+        (disk_size / object * BYTES_PER_OBJECT + history_bytes(cache_size, disk_size))
+            .div_ceil(1 << 20)
     };
     let examples = EXAMPLES.map(|object| {
         format!(
@@ -84,7 +85,7 @@ impl DiskPolicy {
             admission: memory.admission,
             eviction: memory.eviction,
             prefetch: Some(PrefetchName::None),
-            history_bytes: Some(history_bytes(disk.folder.size)),
+            history_bytes: Some(history_bytes(memory.capacity, disk.folder.size)),
             ..Settings::new(disk.folder.size)
         };
         Ok(Self {

@@ -47,9 +47,9 @@ impl Volume {
         let witnessed = bodies.mark();
         if witnessed.is_none() {
             bodies.cut_to(0)?;
-            folder
-                .remove("catalogue-wal")
-                .and_then(|()| folder.remove("catalogue"))?;
+            ["catalogue-journal", "catalogue-wal", "catalogue"]
+                .into_iter()
+                .try_for_each(|name| folder.remove(name))?;
         }
         let mut catalogue = Catalogue::open(&folder.path("catalogue"), folder.log_bytes())?;
         ensure!(witnessed <= Some(catalogue.mark), Damaged);
