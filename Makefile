@@ -25,7 +25,7 @@ else
 endif
 
 test: build-tools $(VENV)/installed
-	@$(NEED) redis-server nginx-light prometheus nghttp2-client curl openssl libnss-wrapper libfaketime
+	@$(NEED) redis-server nginx-light prometheus nghttp2-client curl openssl libnss-wrapper
 	PATH="$(CURDIR)/$(VENV)/bin:$$PATH" cargo test --release --workspace --locked
 
 lint: build-tools $(VENV)/installed

@@ -129,6 +129,15 @@ fn a_purge_holds_whichever_way_the_clock_steps() {
         proxy.set_clock(-600);
         proxy.restart(SIGTERM);
         proxy.set_clock(600);
+        assert!(
+            proxy
+                .get("/b")
+                .header("age")
+                .unwrap()
+                .parse::<u32>()
+                .unwrap()
+                >= 600
+        );
         proxy.purge(&format!("url={HOST}/a&soft={soft}"));
         proxy.set_clock(0);
         proxy.restart(SIGKILL);

@@ -258,7 +258,7 @@ fn no_fault_brings_a_wrong_byte_or_an_old_version() {
             });
         }
         let _ended = Ended(&has_ended);
-        fuzz::run(20, |rng| (0..3).for_each(|_| run.step(rng)));
+        fuzz::run(100, |rng| (0..3).for_each(|_| run.step(rng)));
     });
     println!("{} hits after restarts", run.hits_after_restarts);
     assert!(

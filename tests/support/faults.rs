@@ -1,31 +1,26 @@
 //! Things that go wrong around a proxy: a stepped clock, a full disk, and a successor that outlives its parent.
 
 use std::fs;
-use std::path::PathBuf;
+use std::process::Command;
 
 use super::{Launch, Proxy, eventually};
-
-const CLOCK_FILE: &str = "clock";
-
-fn faketime() -> PathBuf {
-    let folders = fs::read_dir("/usr/lib")
-        .unwrap()
-        .map(|entry| entry.unwrap().path());
-    let mut libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
-    libraries
-        .find(|library| library.exists())
-        .expect("libfaketime is installed")
-}
 
 impl Launch {
     /// Its time of day can be set with [`Proxy::set_clock`].
     pub fn with_own_clock(self) -> Self {
-        let file = self.path(CLOCK_FILE);
-        self.file(CLOCK_FILE, "+0")
-            .env("LD_PRELOAD", faketime())
-            .env("FAKETIME_TIMESTAMP_FILE", file)
-            .env("FAKETIME_NO_CACHE", "1")
-            .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+        let (library, mut cc) = (self.path("clock.so"), Command::new("cc"));
+        cc.args(["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-o"])
+            .arg(&library);
+        assert!(
+            cc.arg(concat!(
+                env!("CARGO_MANIFEST_DIR"),
+                "/tests/support/clock.c"
+            ))
+            .status()
+            .unwrap()
+            .success()
+        );
+        self.env("LD_PRELOAD", library)
     }
 }
 
@@ -60,8 +55,8 @@ pub fn is_running(pid: libc::pid_t) -> bool {
 impl Proxy {
     /// Puts its clock this many seconds ahead of the machine's.
     pub fn set_clock(&self, seconds: i64) {
-        fs::write(self.path("clock.new"), format!("{seconds:+}")).unwrap();
-        fs::rename(self.path("clock.new"), self.path(CLOCK_FILE)).unwrap();
+        std::os::unix::fs::symlink(seconds.to_string(), self.path("clock.new")).unwrap();
+        fs::rename(self.path("clock.new"), self.path("clock")).unwrap();
     }
 
     /// The process that serves now.
