@@ -123,6 +123,20 @@ fn the_old_process_does_not_serve_what_the_new_one_has_purged() {
 }
 
 #[test]
+fn the_new_process_does_not_go_back_from_what_the_old_one_has_served() {
+    let (proxy, _origin) = outdated(Launch::new(), &open_gate());
+    let mut kept = proxy.connect();
+    proxy.request("GET", "/a").send_on(&mut kept).unwrap();
+    let _successor = proxy.upgrade();
+    proxy
+        .request("GET", "/a")
+        .send_on(&mut kept)
+        .unwrap()
+        .assert(200, "v2");
+    assert_only_a_is_new(&proxy);
+}
+
+#[test]
 fn a_purge_holds_whichever_way_the_clock_steps() {
     for soft in ["0", "1"] {
         let (mut proxy, _origin) = outdated(Launch::new().with_own_clock(), &open_gate());

@@ -1,9 +1,9 @@
-//! What an unsafe request invalidates (RFC 9111 §4.4).
+//! What an unsafe request invalidates (RFC 9111 §4.4), and what a response does that a suspended cache passes.
 
 use crate::http::Fields;
 use crate::proxy::session::Session;
 use crate::proxy::{Purge, Target};
-use crate::rules::{self, matching};
+use crate::rules::{self, Treatment, matching};
 use crate::store::receipt::Receipt;
 use crate::upstream::Party;
 
@@ -39,4 +39,21 @@ pub fn invalidate(session: &Session, response: &Fields, party: Party) -> Vec<Rec
         }
     }
     receipts
+}
+
+/// The process that has the cache may hold an older version than the one that this is about to serve.
+pub async fn outdate(session: &Session, response: &Fields) {
+    let (found, etag) = (session.find(), response.get("etag"));
+    let is_known = etag.is_some()
+        && found
+            .object()
+            .is_some_and(|known| known.head.fields.get("etag") == etag);
+    if is_known || session.routed.treatment == Treatment::Bypass {
+        return;
+    }
+    let receipt = session.proxy().invalidate(session.cache_key());
+    // A process that waits for another to stop would wait in vain.
+    if session.proxy().successor.get().is_some() {
+        receipt.wait().await.ok();
+    }
 }

@@ -23,7 +23,7 @@ use crate::http::{Fields, date};
 use crate::metrics::Outcome;
 use crate::upstream::{Attempts, Exchange, Failure, Party, Payload, Request};
 use crate::wire::Response;
-use invalidation::invalidate;
+use invalidation::{invalidate, outdate};
 
 pub async fn to_origin(
     session: &Session,
@@ -236,6 +236,9 @@ impl<'a> Relay<'a> {
                     .await
                     .map_or(Some("invalidation-unconfirmed"), |()| detail);
             }
+        }
+        if method == Method::GET && *status < 400 && self.session.store().is_suspended() {
+            Box::pin(outdate(self.session, fields)).await;
         }
         // The answer to HEAD states a length and has no body.
         let stated = || fields.list("content-length").next().and_then(number);
