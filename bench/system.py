@@ -132,13 +132,15 @@ class Process:
                     nanoseconds += int((thread / "schedstat").read_text().split()[0])
         return nanoseconds / 1e9
 
-    def peak_resident_bytes(self) -> int:
+    def _memory(self, field: str) -> int:
         status = Path(f"/proc/{self.child.pid}/status").read_text()
-        return int(status.split("VmHWM:")[1].split()[0]) * KIB
+        return int(status.split(f"{field}:")[1].split()[0]) * KIB
+
+    def peak_resident_bytes(self) -> int:
+        return self._memory("VmHWM")
 
     def resident_bytes(self) -> int:
-        status = Path(f"/proc/{self.child.pid}/status").read_text()
-        return int(status.split("VmRSS:")[1].split()[0]) * KIB
+        return self._memory("VmRSS")
 
     def signal(self, number: signal.Signals) -> None:
         for pid in self.family():

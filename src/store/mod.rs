@@ -18,11 +18,13 @@ pub mod receipt;
 mod removal;
 mod report;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicBool, AtomicU64,
     Ordering::{Relaxed, SeqCst},
 };
+use std::thread::Thread;
 
 use anyhow::Result;
 use parking_lot::Mutex;
@@ -273,6 +275,16 @@ impl Store {
             disk.release(histories.unwrap_or_default()).await;
         }
     }
+}
+
+/// Starts a thread that the store cannot do without. If it panics, a restart is the lesser harm.
+fn spawn_vital(name: &str, work: impl FnOnce() + Send + 'static) -> Result<Thread> {
+    let run = || catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort());
+    Ok(std::thread::Builder::new()
+        .name(name.into())
+        .spawn(run)?
+        .thread()
+        .clone())
 }
 
 #[cfg(test)]

@@ -11,11 +11,11 @@ use rlcache_core::model::Model;
 use rlcache_core::policy::{Decision, Engine, Event, Key, PrefetchName, Request, Settings, Time};
 use rustc_hash::FxHashMap;
 
-use super::Store;
 use super::disk::{DiskPolicy, Histories};
 use super::inbox::{Offer, Provenance, Task};
 use super::object::Object;
 use super::report::Reporter;
+use super::{Store, spawn_vital};
 use crate::clock;
 use crate::config::Config;
 use crate::metrics::METRICS;
@@ -75,14 +75,8 @@ pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
         decisions: Vec::new(),
         offers: VecDeque::new(),
     };
-    let thread = std::thread::Builder::new()
-        .name("policy".into())
-        .spawn(|| {
-            // Without this thread nothing would be stored or evicted again. A restart is the lesser harm.
-            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| policy.run()))
-                .unwrap_or_else(|_| std::process::abort());
-        })?;
-    store.inbox.reader.get_or_init(|| thread.thread().clone());
+    let thread = spawn_vital("policy", || policy.run())?;
+    store.inbox.reader.get_or_init(|| thread);
     Ok(())
 }
 

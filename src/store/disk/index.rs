@@ -70,6 +70,11 @@ impl Index {
         self.position(key).map(|at| &self.entries[at as usize])
     }
 
+    /// Whether the key's object is still this very record.
+    pub fn has_record(&self, key: Key, id: u64) -> bool {
+        self.get(key).is_some_and(|entry| entry.id == id)
+    }
+
     pub fn all(&self) -> impl Iterator<Item = &Entry> {
         self.by_key.iter().map(|&at| &self.entries[at as usize])
     }

@@ -43,6 +43,7 @@ use super::inbox::Inbox;
 use super::object::Object;
 use super::purge::Rule;
 use super::receipt::Receipt;
+use super::spawn_vital;
 use crate::clock::{self, Sequence};
 use crate::config::Config;
 use crate::http::CacheKey;
@@ -141,16 +142,8 @@ impl Disk {
         suspension.iter().for_each(|flag| flag.store(true, SeqCst));
         *self.claim.lock() = claim;
         let disk = self.clone();
-        let writer = std::thread::Builder::new()
-            .name("disk".into())
-            .spawn(move || {
-                // Without this thread no removal would be durable again. A restart is the lesser harm.
-                std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-                    disk.keep(lock, suspension)
-                }))
-                .unwrap_or_else(|_| std::process::abort());
-            })?;
-        self.writer.get_or_init(|| writer.thread().clone());
+        let writer = spawn_vital("disk", || disk.keep(lock, suspension))?;
+        self.writer.get_or_init(|| writer);
         if is_free {
             let disk = self.clone();
             futures::executor::block_on(

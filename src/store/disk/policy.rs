@@ -202,13 +202,7 @@ impl DiskPolicy {
                     };
                     let admit = || {
                         let mut state = disk.state.write();
-                        let object = candidate.object();
-                        if object.purge_state() == PurgeState::Untouched {
-                            state.admit(object);
-                        } else {
-                            // A newer version may be there by now.
-                            state.departed.push(object.key());
-                        }
+                        state.admit(candidate.object());
                         state.queued_bytes >= WAKE_AT
                     };
                     is_urgent |= match candidate {

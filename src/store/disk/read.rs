@@ -104,11 +104,7 @@ impl Disk {
         else {
             // The space of a record that has left may have been used again.
             let mut state = self.state.write();
-            if state
-                .index
-                .get(entry.key)
-                .is_some_and(|held| held.id == entry.id)
-            {
+            if state.index.has_record(entry.key, entry.id) {
                 state.remove(entry.key);
                 METRICS.disk_errors.inc();
             }
@@ -130,11 +126,7 @@ impl Disk {
     /// An order that waited for the tier to open may have removed an entry that was seen before it did.
     fn may_read(&self, entry: &Entry) -> bool {
         let state = self.state.read();
-        state.phase == Phase::Open
-            && state
-                .index
-                .get(entry.key)
-                .is_some_and(|held| held.id == entry.id)
+        state.phase == Phase::Open && state.index.has_record(entry.key, entry.id)
     }
 
     async fn read_slowly(&self, mut read: Read) -> Option<record::Opening> {

@@ -109,9 +109,13 @@ impl State {
         MAX_QUEUED.saturating_sub(self.queued_bytes)
     }
 
-    /// Queues an object, in place of any with its key. Says whether it could.
-    pub fn admit(&mut self, object: &Arc<Object>) -> bool {
+    /// Queues an object, in place of any with its key.
+    pub fn admit(&mut self, object: &Arc<Object>) {
         let (key, group) = (object.key(), object.head.cache_key.group);
+        // A newer version may be there by now.
+        if object.purge_state() != PurgeState::Untouched {
+            return self.departed.push(key);
+        }
         self.evict(key);
         // Clients can make up spellings and keyed fields.
         let surplus = self
@@ -122,14 +126,11 @@ impl State {
         if let Some(surplus) = surplus.filter(|_| object.part.is_none()) {
             self.remove(surplus);
         }
-        if object.purge_state() != PurgeState::Untouched || self.index.add_queued(object).is_none()
-        {
-            self.departed.push(key);
-            return false;
+        if self.index.add_queued(object).is_none() {
+            return self.departed.push(key);
         }
         self.queued_bytes += record::length(object);
         self.queue.push_back(object.clone());
-        true
     }
 
     /// Notes that a queued object has been written, unless it has left meanwhile.

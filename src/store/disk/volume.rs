@@ -149,7 +149,7 @@ impl Volume {
             }
             let mut state = self.disk.state.write();
             for (id, row) in rows {
-                let is_indexed = state.index.get(row.key).is_some_and(|entry| entry.id == id);
+                let is_indexed = state.index.has_record(row.key, id);
                 if let (Scope::Purge(_, reached), None, true) =
                     (scope, row.part, is_indexed || !self.is_loaded())
                 {
