@@ -171,3 +171,69 @@ fn the_simulator_predicts_the_proxy_from_its_access_log() {
         "predicted {predicted}, served {served}"
     );
 }
+
+#[test]
+fn the_objective_is_chosen_without_training_and_must_be_able_to_take_effect() {
+    let origin = Origin::fixed(Reply::fresh("x"));
+    for (flags, objective) in [("", "balanced"), ("--objective bytes", "bytes")] {
+        let proxy = Proxy::with_flags(&origin, flags);
+        assert_eq!(proxy.status()["policy"]["objective"], objective);
+    }
+    let proxy = Proxy::with_flags(&origin, "--objective bytes --model model.onnx");
+    proxy.publish_model(&constant_model(8.0));
+    proxy.wait_for_log("serves only the objective objects");
+    let flags = "--check --origin http://127.0.0.1:1 --admission all --objective bytes";
+    let refused = rlcache().args(flags.split(' ')).output().unwrap();
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("objective is for a learned policy"));
+}
+
+#[test]
+fn a_response_that_is_never_fresh_and_cannot_be_revalidated_takes_no_other_objects_place() {
+    let origin = Origin::start(|request| match request.target.starts_with("/stale") {
+        true => Reply::fresh(pattern(1, 0..10 * KIB)).header("Age", "100000000"),
+        false => Reply::patterned(1, 10 * KIB),
+    });
+    for flags in ["", "--eviction hit-density"] {
+        let proxy = Proxy::with_flags(&origin, &format!("--cache-size 100KiB {flags}"));
+        for target in (0..3)
+            .flat_map(|_| 0..10)
+            .map(|object| format!("/{object}"))
+        {
+            proxy.get(&target);
+        }
+        for object in 0..30 {
+            proxy.get(&format!("/stale/{}", object % 3)).assert_miss();
+        }
+        proxy.status();
+        for object in 0..10 {
+            proxy.get(&format!("/{object}")).assert_hit();
+        }
+    }
+}
+
+#[test]
+fn the_simulator_counts_the_bodies_that_revalidations_save() {
+    let origin = Origin::start(|request| {
+        let reply = match request.header("If-None-Match") {
+            Some(_) => Reply::new(304),
+            None => Reply::new(200).body(pattern(1, 0..KIB)),
+        };
+        reply.cache_control("no-cache").header("ETag", "\"1\"")
+    });
+    let proxy = Proxy::with_flags(&origin, "--access-log access.log");
+    for _ in 0..10 {
+        proxy.get("/").assert(200, pattern(1, 0..KIB));
+    }
+    proxy.access_log(10);
+    let mut simulate = trainer();
+    simulate
+        .args("simulate --cache-size 1MiB --json --log".split(' '))
+        .arg(proxy.path("access.log"));
+    let report: serde_json::Value =
+        serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
+    let result = &report["results"][0];
+    assert!(
+        result["object_hit_ratio"] == 0.0 && result["origin_bytes"] == KIB,
+        "{result}"
+    );
+}

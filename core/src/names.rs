@@ -12,14 +12,40 @@ pub fn parse<T: Display + Copy>(what: &str, choices: &[T], text: &str) -> Result
         .ok_or_else(|| anyhow!("{text:?} is not {what}; choose one of {}", names.join(", ")))
 }
 
-/// Declares an enum with `ALL`, `name`, `Display`, `FromStr` and `Serialize`.
+/// Gives a type that has `name` the traits `Display`, `FromStr` and `Serialize`.
+#[macro_export]
+macro_rules! written_as_name {
+    ($name:ident, $what:literal, $choices:expr) => {
+        impl std::fmt::Display for $name {
+            fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.pad(self.name())
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = anyhow::Error;
+
+            fn from_str(text: &str) -> anyhow::Result<Self> {
+                $crate::names::parse($what, $choices, text)
+            }
+        }
+
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.serialize_str(self.name())
+            }
+        }
+    };
+}
+
+/// Declares an enum with `ALL` and `name`, and writes it as that name.
 #[macro_export]
 macro_rules! named_enum {
     ($(#[$doc:meta])* $name:ident, $what:literal { $($(#[$note:meta])* $variant:ident = $text:literal),+ $(,)? }) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub enum $name {
-            $($(#[$note])* #[serde(rename = $text)] $variant),+
+            $($(#[$note])* $variant),+
         }
 
         impl $name {
@@ -32,18 +58,6 @@ macro_rules! named_enum {
             }
         }
 
-        impl std::fmt::Display for $name {
-            fn fmt(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
-                formatter.pad(self.name())
-            }
-        }
-
-        impl std::str::FromStr for $name {
-            type Err = anyhow::Error;
-
-            fn from_str(text: &str) -> anyhow::Result<Self> {
-                $crate::names::parse($what, Self::ALL, text)
-            }
-        }
+        $crate::written_as_name!($name, $what, Self::ALL);
     };
 }

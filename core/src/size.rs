@@ -12,6 +12,9 @@ pub fn parse(text: &str) -> Result<u64> {
     }
 }
 
+/// The proxy's memory for objects, unless it is told otherwise.
+pub const DEFAULT_CACHE: u64 = 256 << 20;
+
 /// A size rounded for reading, such as `1.9 MiB`.
 pub fn format(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()

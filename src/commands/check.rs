@@ -1,14 +1,17 @@
 //! `rlcache --check`: what remains to be checked once the configuration has loaded.
 
 use anyhow::{Context, Result};
-use rlcache_core::model::Model;
+use rlcache_core::{model::Model, policy::Engine};
 
 use crate::config::Config;
 
 pub fn run(config: &Config) -> Result<()> {
+    let mut engine = Engine::new(&crate::store::policy_settings(config))?;
     for path in &config.models {
         if path.exists() {
-            Model::load(path).with_context(|| format!("model {}", path.display()))?;
+            Model::load(path)
+                .and_then(|model| engine.install(model))
+                .with_context(|| format!("model {}", path.display()))?;
         } else {
             log::warn!(
                 "there is no model at {} yet; the proxy would watch for one",

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use rlcache_core::policy::{AdmissionName, EvictionName, PrefetchName};
+use rlcache_core::policy::{AdmissionName, EvictionName, Objective, PrefetchName};
 
 use super::value::Value;
 use super::{Config, Server};
@@ -45,6 +45,9 @@ pub struct Flags {
     /// Prefetch policy [default: the model's, else none]
     #[arg(long, value_name = "NAME", value_parser = PrefetchName::parse)]
     pub prefetch: Option<PrefetchName>,
+    /// What the models aim at: balanced, objects or bytes [default: the model's, else balanced]
+    #[arg(long, value_name = "NAME", value_parser = Objective::parse)]
+    pub objective: Option<Objective>,
     /// Run models with this libonnxruntime.so instead of the embedded back end
     #[arg(long, value_name = "LIB")]
     pub onnx_runtime: Option<PathBuf>,
@@ -80,7 +83,14 @@ impl Flags {
             disk_dir,
             disk_size
         );
-        lay_over!(admission, eviction, prefetch, onnx_runtime, access_log);
+        lay_over!(
+            admission,
+            eviction,
+            prefetch,
+            objective,
+            onnx_runtime,
+            access_log
+        );
         if !self.models.is_empty() {
             config.models = self.models.clone();
         }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use ipnet::IpNet;
-use rlcache_core::policy::{AdmissionName, EvictionName, PrefetchName};
+use rlcache_core::policy::{AdmissionName, EvictionName, Objective, PrefetchName};
 use serde::Deserialize;
 
 pub use flags::Flags;
@@ -45,6 +45,8 @@ pub struct Config {
     pub eviction: Option<EvictionName>,
     #[serde(deserialize_with = "value::some")]
     pub prefetch: Option<PrefetchName>,
+    #[serde(deserialize_with = "value::some")]
+    pub objective: Option<Objective>,
     pub onnx_runtime: Option<PathBuf>,
     pub access_log: Option<PathBuf>,
     pub disk_dir: Option<PathBuf>,
@@ -72,11 +74,12 @@ impl Default for Config {
             admin: ([127, 0, 0, 1], 8081).into(),
             admin_token: None,
             threads: std::thread::available_parallelism().map_or(1, usize::from),
-            cache_size: 256 << 20,
+            cache_size: rlcache_core::size::DEFAULT_CACHE,
             models: Vec::new(),
             admission: None,
             eviction: None,
             prefetch: None,
+            objective: None,
             onnx_runtime: None,
             access_log: None,
             disk_dir: None,
@@ -122,7 +125,14 @@ impl Config {
             )*};
         }
         keep!(listen, admin, threads, cache_size, disk_dir, disk_size);
-        keep!(models, admission, eviction, prefetch, onnx_runtime);
+        keep!(
+            models,
+            admission,
+            eviction,
+            prefetch,
+            objective,
+            onnx_runtime
+        );
         let tls_address = |config: &Config| config.tls.as_ref().map(|tls| tls.listen);
         if tls_address(self) != tls_address(running) {
             keep!(tls);

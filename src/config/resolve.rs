@@ -6,6 +6,7 @@ use std::sync::Arc;
 use http::header::{CONNECTION, CONTENT_LENGTH, CONTENT_RANGE, TRANSFER_ENCODING, UPGRADE};
 use http::uri::PathAndQuery;
 use redis::IntoConnectionInfo;
+use rlcache_core::policy::{AdmissionName, EvictionName};
 
 use super::route::DEFAULT_ORIGIN;
 use super::source::{Fault, suggest};
@@ -64,7 +65,22 @@ impl Config {
         self.resolve_cluster()?;
         self.check_listeners()?;
         self.check_files()?;
+        self.check_objective()?;
         self.check_numbers()
+    }
+
+    fn check_objective(&self) -> Checked {
+        let may_learn = matches!(self.admission, None | Some(AdmissionName::Learned(_)))
+            || match self.eviction {
+                Some(eviction) => matches!(eviction, EvictionName::Learned(_)),
+                None => !self.models.is_empty(),
+            };
+        require!(
+            self.objective.is_none() || may_learn,
+            ["objective"],
+            "objective is for a learned policy, and neither admission nor eviction is one; remove it"
+        );
+        Ok(())
     }
 
     fn resolve_origins(&mut self) -> Checked {

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use http::{HeaderName, HeaderValue};
 use ipnet::IpNet;
-use rlcache_core::policy::{AdmissionName, EvictionName, PrefetchName};
+use rlcache_core::policy::{AdmissionName, EvictionName, Objective, PrefetchName};
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 
 /// Keeps every sum of a time and a configured duration far from overflow.
@@ -90,7 +90,7 @@ macro_rules! policy_names {
         }
     )*};
 }
-policy_names!(AdmissionName, EvictionName, PrefetchName);
+policy_names!(AdmissionName, EvictionName, Objective, PrefetchName);
 
 /// Reads a [`Value`] from a TOML string or number.
 #[derive(PartialEq, Eq, Hash)]

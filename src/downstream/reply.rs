@@ -48,6 +48,7 @@ pub struct Record {
     pub size: Option<u64>,
     /// Present if the response could be stored.
     pub lifetime: Option<u32>,
+    pub has_validator: bool,
     pub key: Option<Key>,
 }
 
@@ -124,6 +125,7 @@ impl<'a> Reply<'a> {
             sent: 0,
             size: None,
             lifetime: None,
+            has_validator: false,
             key: None,
         };
         Self {

@@ -44,6 +44,7 @@ pub use inbox::{Offer, Provenance};
 use memory::Memory;
 use object::Object;
 pub use policy_thread::Observer;
+pub use policy_thread::settings as policy_settings;
 use promotion::Promotion;
 use purge::Rule;
 pub use removal::Purging;

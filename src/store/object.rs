@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use rlcache_core::policy::{Key, Part, Request, Time};
+use rlcache_core::policy::{Key, Lifetime, Part, Request, Time};
 
 use super::purge::PurgeState;
 use crate::http::Head;
-use crate::http::freshness::Freshness;
-use crate::http::head::Slicing;
+use crate::http::conditional::has_validator;
+use crate::http::freshness::{Freshness, Staleness};
+use crate::http::head::{Audience, Slicing};
 use crate::http::reuse::Stored;
 
 /// The memory that an object takes in the index and the policy, beyond its name, fields and body.
@@ -26,6 +27,23 @@ pub fn policy_request(head: &Head, size: u64, client: u32, time: Time) -> Reques
         client,
         time,
         part: None,
+        lifetime: Lifetime {
+            seconds: servable_for(head),
+            left: None,
+            renewable: has_validator(&head.fields),
+        },
+    }
+}
+
+/// The seconds of age up to which a response is served with no wait for its origin.
+fn servable_for(head: &Head) -> u32 {
+    let freshness = head.freshness;
+    match (head.audience, freshness.staleness) {
+        (Audience::Everyone, Staleness::Forbidden) => freshness.lifetime,
+        (Audience::Everyone, _) => freshness
+            .lifetime
+            .saturating_add(freshness.stale_while_revalidate),
+        _ => 0,
     }
 }
 
@@ -93,6 +111,15 @@ impl Object {
             part,
             ..policy_request(&self.head, self.size, client, time)
         }
+    }
+
+    /// The request that has just brought it from the origin or the disk.
+    pub fn arrival(&self, client: u32, time: Time) -> Request {
+        let mut request = self.request(client, time);
+        let left =
+            u64::from(request.lifetime.seconds).saturating_sub(self.head.freshness.age(time));
+        request.lifetime.left = Some(left as u32);
+        request
     }
 
     /// Takes effect at once, though the policy thread removes the object later.

@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rlcache_core::model::Model;
-use rlcache_core::policy::{Decision, Engine, Event, Key, PrefetchName, Request, Settings, Time};
+use rlcache_core::policy::{
+    Decision, Engine, Event, Key, PolicyName, PrefetchName, Request, Settings, Time,
+};
 use rustc_hash::FxHashMap;
 
 use super::disk::{DiskPolicy, Histories};
@@ -23,9 +25,6 @@ use crate::metrics::METRICS;
 const TICK: Duration = Duration::from_millis(100);
 /// How long a hit may wait for this thread when a prefetch may follow from it.
 const PREDICTION_DELAY: Duration = Duration::from_millis(2);
-/// Headers and bookkeeping count against the cache size beyond this, or beyond the cache size if that
-/// is less. So a small cache holds as many bodies as the simulator's.
-const OVERHEAD_ALLOWANCE: u64 = 4 << 20;
 /// A new version whose headers grew by more than this is accounted for afresh.
 const OVERHEAD_SLACK: u32 = 128;
 
@@ -51,14 +50,19 @@ pub struct PolicyThread {
     offers: VecDeque<Offer>,
 }
 
-pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
-    let settings = Settings {
-        overhead_allowance: OVERHEAD_ALLOWANCE.min(config.cache_size),
+/// Those of the memory tier's policy.
+pub fn settings(config: &Config) -> Settings {
+    Settings {
         admission: config.admission,
         eviction: config.eviction,
         prefetch: config.prefetch,
-        ..Settings::new(config.cache_size)
-    };
+        objective: config.objective,
+        ..Settings::for_memory(config.cache_size)
+    }
+}
+
+pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
+    let settings = settings(config);
     let policy = PolicyThread {
         engine: Engine::new(&settings)?,
         observer: None,
@@ -101,7 +105,7 @@ impl PolicyThread {
                 self.tick();
                 next_tick = Instant::now() + TICK;
             }
-            let predicts = self.engine.prefetch() == PrefetchName::Deepref;
+            let predicts = self.engine.prefetch() == PrefetchName::Learned(PolicyName::Deepref);
             std::thread::park_timeout(if predicts { PREDICTION_DELAY } else { TICK });
         }
     }
@@ -137,7 +141,7 @@ impl PolicyThread {
     }
 
     fn queue(&mut self, offer: Offer, time: Time) {
-        let request = offer.object.request(offer.client, time);
+        let request = offer.object.arrival(offer.client, time);
         if let Some(held) = self.resident.get(&request.key) {
             if held.is_alive() && held.head.requested > offer.object.head.requested {
                 return self.events.push(Event::Seen(request));
@@ -269,10 +273,10 @@ impl PolicyThread {
         Ok(())
     }
 
-    pub fn save_histories(&self) -> Histories {
+    pub fn save_histories(&mut self) -> Histories {
         [
             Some(self.engine.save_history()),
-            self.disk.as_ref().map(|disk| disk.engine.save_history()),
+            self.disk.as_mut().map(|disk| disk.engine.save_history()),
         ]
     }
 

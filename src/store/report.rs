@@ -56,7 +56,7 @@ impl Reporter {
             fallen_back,
         ) {
             (false, true) => {
-                log::warn!("the model hits less often than LRU would; falling back to LRU")
+                log::warn!("the model does worse than LRU would; falling back to LRU")
             }
             (true, false) => log::info!("the model is in charge again"),
             _ => {}
@@ -122,6 +122,7 @@ impl Store {
                     "admission": stats.admission,
                     "eviction": stats.eviction,
                     "prefetch": engine.prefetch(),
+                    "objective": stats.objective,
                     "guard": stats.guard,
                     "tracked_objects": stats.tracked_objects,
                 },

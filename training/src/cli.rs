@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{follow, learn, log, papers, sim, study, text, train};
+use crate::{bench, follow, learn, log, papers, sim, study, text, train};
 
 /// Learns from an access log what is worth caching, and writes a model for rlcache.
 #[derive(Parser)]
@@ -11,7 +11,8 @@ use crate::{follow, learn, log, papers, sim, study, text, train};
     version,
     args_conflicts_with_subcommands = true,
     subcommand_negates_reqs = true,
-    arg_required_else_help = true
+    arg_required_else_help = true,
+    mut_arg("logs", |logs| logs.required(false).required_unless_present("config"))
 )]
 pub struct Cli {
     #[command(subcommand)]
@@ -36,7 +37,7 @@ enum Command {
     /// Reruns the experiments of the drlcache, deepchunk, deepref or tqc paper
     Reproduce(papers::Reproduce),
     /// Measures the learned policies against published ones
-    Bench(learn::Bench),
+    Bench(bench::Options),
     /// Rebuilds the built-in models
     Builtin(learn::Builtin),
     /// Prints a completion script for a shell
@@ -44,14 +45,15 @@ enum Command {
 }
 
 impl Cli {
-    pub fn run(self) -> Result<()> {
+    pub fn run(mut self) -> Result<()> {
+        self.train.read_config(&mut self.input)?;
         match self.command {
             None if self.follow.enabled => follow::run(&self.input, &self.train, &self.follow),
             None => train::run(&self.input, &self.train),
             Some(Command::Simulate(options)) => sim::run(&options),
             Some(Command::Study(options)) => study::run(&options),
             Some(Command::Reproduce(options)) => papers::reproduce(&options),
-            Some(Command::Bench(options)) => learn::bench(&options),
+            Some(Command::Bench(options)) => bench::run(&options),
             Some(Command::Builtin(options)) => learn::builtin(&options),
             Some(Command::Completions { shell }) => {
                 let mut script = Vec::new();

@@ -1,7 +1,10 @@
 //! `rlcache-train`: trains rlcache's models from access logs, and simulates caches.
 
+mod bench;
 mod cli;
 mod follow;
+mod job;
+mod layers;
 mod learn;
 mod log;
 mod papers;
@@ -10,6 +13,7 @@ mod sim;
 mod study;
 mod text;
 mod train;
+mod verdict;
 
 use std::process::ExitCode;
 

@@ -11,7 +11,7 @@ use std::{
 use serde_json::Value;
 
 use crate::{
-    support::{Folder, Get, traffic, writers},
+    support::{Folder, Get, START, traffic, writers},
     train::BRIEFLY,
 };
 
@@ -82,21 +82,36 @@ fn no_request_is_lost_or_repeated_across_rotations() {
 
 #[test]
 fn a_better_model_is_published_and_the_old_one_kept() {
-    // Where the whole site fits, the trainer writes a model that admits everything.
-    let folder = Folder::with("old", writers::COMBINED.write(&traffic(0..2700)));
-    folder.run(&format!("--log old --cache-size 1GB {BRIEFLY}"));
+    let folder = Folder::with("old", writers::COMBINED.write(&traffic(0..9000)));
+    folder.run("--log old --cache-size 700000 --steps 0 --iterations 0 --force");
     let old = folder.read("model.onnx");
-    append(&folder, "log", &traffic(0..2500));
+    append(&folder, "log", &traffic(0..8000));
     let round = Follower::start(&folder, "").round();
     assert_eq!(round["published"], true, "{round}");
     assert!(round["hit_ratio"].as_f64() > round["current_hit_ratio"].as_f64());
     assert_eq!(
         round["scored_requests"],
-        2500 - 2160,
-        "the old model trained on 80% of 2700"
+        8000 - 7200,
+        "the old model trained on 80% of 9000"
     );
     assert_eq!(folder.read("model.onnx.previous"), old);
     assert_ne!(folder.read("model.onnx"), old);
+}
+
+#[test]
+fn the_window_is_sampled_by_object_until_it_spans_several_turnovers() {
+    // The newest 2,000 requests are for 200 KB, in a cache of 700 KB.
+    let get = |step| Get {
+        time: START + step,
+        id: step / 2,
+        size: 200,
+    };
+    let folder = Folder::new();
+    append(&folder, "log", &(0..100_000).map(get).collect::<Vec<_>>());
+    let round = Follower::start(&folder, "--recent 2000").round();
+    assert_eq!(round["sample_rate"], 1.0 / 32.0, "{round}");
+    assert_eq!(round["requests"], 2000);
+    assert!(!round["notes"].to_string().contains("too short"), "{round}");
 }
 
 #[test]

@@ -43,7 +43,8 @@ fn train(folder: &Folder, flags: &str) -> Vec<u8> {
 fn a_seed_gives_the_same_model_on_any_number_of_cores() {
     let folder = halves();
     for policy in ["rl-cache", "hit-density"] {
-        let flags = format!("--log first.tr --cache-size 700KB --policy {policy} {BRIEFLY} --seed");
+        let flags =
+            format!("--log first.tr --cache-size 700KB --policy {policy} {BRIEFLY} --force --seed");
         let model = |seed: u64, cores: &str| {
             succeed(
                 folder
@@ -66,7 +67,7 @@ fn models_beat_their_rivals_at_the_trained_size_and_at_others() {
     ] {
         train(
             &folder,
-            &format!("--policy {policy} --steps 400 --samples 10"),
+            &format!("--policy {policy} --objective objects --steps 400 --samples 10"),
         );
         for size in ["150KB", "700KB", "3MB"] {
             let [ours, rival, lru] =
@@ -142,20 +143,27 @@ fn the_objective_decides_between_many_small_objects_and_a_few_large_ones() {
 }
 
 #[test]
-fn where_nothing_is_gained_the_model_admits_everything_and_the_trainer_says_so() {
-    let twice = |step| Get {
-        time: START + step,
-        id: step / 2,
-        size: 10_000,
-    };
+fn the_built_in_models_serve_each_objective_without_training() {
     let folder = halves();
-    folder.write("pairs.tr", trace(&(0..4000).map(twice).collect::<Vec<_>>()));
-    let text = folder.run(&format!("--log pairs.tr --cache-size 700KB {BRIEFLY}"));
-    assert!(text.contains("admits everything"), "{text}");
-    assert_eq!(
-        score(&folder, "700KB", "--model model.onnx"),
-        score(&folder, "700KB", LRU)
-    );
+    let lru = score(&folder, "700KB", LRU);
+    for policy in ["", "--eviction hit-density"] {
+        let [default, balanced, objects, bytes] =
+            ["", "balanced", "objects", "bytes"].map(|name| {
+                let flag = if name.is_empty() { "" } else { "--objective" };
+                score(&folder, "700KB", &format!("{policy} {flag} {name}"))
+            });
+        assert_eq!(default, balanced);
+        assert!(
+            objects.0 > balanced.0 && balanced.0 > bytes.0,
+            "{objects:?} {balanced:?} {bytes:?}"
+        );
+        assert!(
+            bytes.1 > objects.1 && balanced.1 > lru.1,
+            "{objects:?} {balanced:?} {bytes:?}"
+        );
+    }
+    let error = folder.error(&format!("simulate --log whole.tr {LRU} --objective bytes"));
+    assert!(error.contains("--objective is for learned"), "{error}");
 }
 
 #[test]
@@ -163,7 +171,7 @@ fn the_search_alone_teaches_the_papers_network() {
     let folder = halves();
     train(
         &folder,
-        "--network paper --steps 0 --window 200 --lookahead 300 --samples 40 --elite 0.2 --refill 2 --discount 0.1 --iterations 2",
+        "--network paper --steps 0 --window 200 --lookahead 300 --samples 40 --elite 0.2 --refill 2 --discount 0.1 --iterations 2 --force",
     );
     assert!(
         score(&folder, "700KB", "--model model.onnx").0 > score(&folder, "700KB", LRU).0 + 0.05
@@ -221,7 +229,9 @@ fn onnx_accepts_the_files_and_onnx_runtime_gives_the_same_scores() {
     ] {
         let model = train(
             &folder,
-            &format!("--policy {policy} --network {network} --steps 40 --iterations 0 --seed 5"),
+            &format!(
+                "--policy {policy} --network {network} --steps 40 --iterations 0 --seed 5 --force"
+            ),
         );
         let ours = Model::from_bytes(&model)
             .unwrap()
@@ -236,14 +246,14 @@ fn onnx_accepts_the_files_and_onnx_runtime_gives_the_same_scores() {
             serde_json::from_str(&succeed(&mut python)).unwrap();
         for (key, value) in [
             ("policy", policy),
-            ("feature_version", "1"),
+            ("feature_version", "2"),
             ("cache_bytes", "700000"),
             ("seed", "5"),
         ] {
             assert_eq!(facts[key], value);
         }
         assert!(
-            facts.get("admits_everything").is_none() && ours.len() == theirs.len(),
+            facts.get("built_in").is_none() && ours.len() == theirs.len(),
             "{policy} {network}"
         );
         assert!(
@@ -274,7 +284,10 @@ fn the_benchmark_reports_what_training_and_simulating_give() {
     let peers = "trace cache_bytes policy object_hit_ratio byte_hit_ratio\nsite 700000 gdsf 0.5 0.1\nsite 700000 belady 0.9 0.9\n";
     folder.write("peers.tsv", peers.replace(' ', "\t"));
     let table = folder.run(&format!("bench . --only objects --seeds 1 {BRIEFLY}"));
-    train(&folder, &format!("--policy hit-density {BRIEFLY}"));
+    train(
+        &folder,
+        &format!("--policy hit-density --objective objects {BRIEFLY}"),
+    );
     let row = format!(
         "| 50.00 gdsf | {:.2} |",
         100.0 * score(&folder, "700KB", "--model model.onnx").0

@@ -3,6 +3,7 @@
 mod errors;
 mod follow;
 mod formats;
+mod judging;
 mod learning;
 mod papers;
 mod rules;

@@ -1,6 +1,6 @@
 //! What a model file must declare, and how it reaches the disk.
 
-use crate::policy::{PolicyName, features};
+use crate::policy::{Objective, PolicyName, features};
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
 use std::{
@@ -20,6 +20,7 @@ const MAX_WIDTH: i64 = 1 << 20;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Info {
     pub policy: PolicyName,
+    pub feature_version: u32,
     /// A hash of the file, in hexadecimal.
     pub id: String,
     /// Values in a row of input, and in a row of output.
@@ -34,6 +35,11 @@ impl Info {
     pub fn parameter<T: FromStr>(&self, key: &str) -> Result<T> {
         let value = self.facts.get(key).and_then(|text| text.parse().ok());
         value.with_context(|| format!("its metadata has no valid {key:?}"))
+    }
+
+    /// What it was trained for.
+    pub fn objective(&self) -> Objective {
+        self.parameter("objective").unwrap_or(Objective::Objects)
     }
 }
 
@@ -51,11 +57,13 @@ pub(super) fn decode(bytes: &[u8]) -> Result<(Info, ModelProto)> {
     )?;
     let policy = policy.parse()?;
     let version = facts.remove(VERSION_KEY).unwrap_or_default();
-    ensure!(
-        version == features::VERSION.to_string(),
-        "its feature version is {version:?} and this release has {}; train it again",
-        features::VERSION
-    );
+    let known = (1..=features::VERSION).find(|known| known.to_string() == version);
+    let feature_version = known.with_context(|| {
+        format!(
+            "its feature version is {version:?} and this release reads 1 to {}; train it again",
+            features::VERSION
+        )
+    })?;
     ensure!(
         graph
             .initializer
@@ -65,6 +73,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<(Info, ModelProto)> {
     );
     let info = Info {
         policy,
+        feature_version,
         id: format!("{:016x}", xxh3_64(bytes)),
         inputs: width(&graph.input).context("its input is not one float matrix of fixed width")?,
         outputs: width(&graph.output)

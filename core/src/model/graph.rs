@@ -1,6 +1,9 @@
 //! Writes ONNX graphs. Values are referred to by name, and every method returns the name it made.
 
-use super::file::{POLICY_KEY, VERSION_KEY};
+use super::{
+    Model,
+    file::{POLICY_KEY, VERSION_KEY},
+};
 use crate::policy::{PolicyName, features};
 use prost::Message;
 use std::collections::BTreeMap;
@@ -31,6 +34,24 @@ impl Graph {
             input: vec![matrix(INPUT, inputs)],
             output: vec![matrix(OUTPUT, outputs)],
             ..Default::default()
+        })
+    }
+
+    /// The graph of a model that [`Graph::encode`] wrote.
+    pub fn of(model: &Model) -> Self {
+        let proto = ModelProto::decode(model.bytes()).unwrap_or_default();
+        let mut graph = proto.graph.unwrap_or_default();
+        if let Some(last) = graph.node.last_mut() {
+            last.output = vec![last.name.clone()];
+        }
+        Self(graph)
+    }
+
+    /// The values of its constants, in the order in which they were added.
+    pub fn constants(&self) -> impl Iterator<Item = Vec<f32>> {
+        self.0.initializer.iter().map(|tensor| {
+            let values = tensor.raw_data.as_chunks().0.iter();
+            values.copied().map(f32::from_le_bytes).collect()
         })
     }
 

@@ -14,8 +14,8 @@ pub use file::{Info, add_fact, write_atomically};
 pub use runtime::{observe_inference, use_onnx_runtime};
 pub use watch::Watcher;
 
-use crate::policy::{self, PolicyName};
-use anyhow::{Context, Result, bail, ensure};
+use crate::policy::{PolicyName, learned};
+use anyhow::{Context, Result, ensure};
 use runtime::Session;
 use std::{io::Read, path::Path, sync::Arc};
 
@@ -40,7 +40,7 @@ impl Model {
             info,
             session,
         };
-        policy::check_model(&mut model)?;
+        learned::check(&mut model)?;
         Ok(model)
     }
 
@@ -56,21 +56,13 @@ impl Model {
         load().with_context(|| format!("cannot use the model {}", path.display()))
     }
 
-    /// The model of the default policy that is compiled into the programs.
-    pub fn builtin() -> Result<Self> {
-        Self::builtin_for(PolicyName::RlCache)
-    }
-
-    pub fn builtin_for(policy: PolicyName) -> Result<Self> {
-        match policy {
-            PolicyName::RlCache => Self::from_bytes(include_bytes!("../../models/rl-cache.onnx")),
-            PolicyName::HitDensity => {
-                Self::from_bytes(include_bytes!("../../models/hit-density.onnx"))
-            }
-            _ => bail!(
+    /// The model of this policy that is compiled into the programs.
+    pub fn builtin(policy: PolicyName) -> Result<Self> {
+        Self::from_bytes(policy.spec().built_in.with_context(|| {
+            format!(
                 "{policy} has no built-in model; train one with rlcache-train --policy {policy}"
-            ),
-        }
+            )
+        })?)
     }
 
     /// The same model with a session of its own, for another cache or thread.
@@ -80,6 +72,11 @@ impl Model {
             info: self.info.clone(),
             session: Session::new(&self.bytes)?,
         })
+    }
+
+    /// The file.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
     }
 
     pub fn info(&self) -> &Info {

@@ -4,9 +4,16 @@ use super::{
     graph::{Graph, INPUT},
     *,
 };
-use crate::policy::{admission::admit_everything, features::WIDTH};
+use crate::policy::features::WIDTH;
 use proptest::prelude::*;
 use std::collections::BTreeMap;
+
+fn admit_everything() -> Graph {
+    let mut graph = Graph::new(WIDTH, 2);
+    let logits = graph.dense(INPUT, &[0.0; WIDTH * 2], &[-8.0, 8.0]);
+    graph.node("Softmax", &[&logits]);
+    graph
+}
 
 fn encoded(graph: Graph) -> Vec<u8> {
     graph.encode(
@@ -58,7 +65,7 @@ fn foreign_models_and_other_feature_versions_are_refused() {
     assert!(refusal(&replaced(&bytes, b"rl-cache", b"resnet50")).contains("not a learned policy"));
     let newer = replaced(
         &bytes,
-        b"feature_version\x12\x011",
+        b"feature_version\x12\x012",
         b"feature_version\x12\x019",
     );
     assert!(refusal(&newer).contains("feature version is \"9\""));

@@ -2,43 +2,35 @@
 //!
 //! This is what the proxy and the simulator drive. It also gives each model to the part it is for.
 
-use std::any::Any;
-use std::mem;
+use anyhow::Result;
 
-use anyhow::{Result, ensure};
-
-use super::agent::{self, Agent, SETUP_KEY};
-use super::deepchunk::{self, DeepChunk};
-use super::drlcache::{self, DrlCache};
-use super::prefetch::{Counts, Prefetcher};
+use super::learned::{Context, Role, agent::SETUP_KEY};
+use super::prefetch::{self, Counts, Ledger, Prefetch};
 use super::{
-    AdmissionName, Cache, Decision, Event, EvictionName, Explanation, Key, PolicyName,
-    PrefetchName, Request, Settings, Stats, Time,
+    Cache, Decision, Event, Explanation, Key, PolicyName, PrefetchName, Request, Settings, Stats,
+    Time,
 };
 use crate::model::{Info, Model};
 
 pub struct Engine {
     cache: Cache,
-    prefetcher: Prefetcher,
+    prefetcher: Option<Prefetcher>,
+    ledger: Ledger,
     settings: Settings,
-    /// The models in use that `cache` does not know of.
-    eviction_model: Option<Info>,
-    prefetch_model: Option<Info>,
-    chunk_size: Option<u64>,
-    /// How often the eviction model has failed.
-    eviction_errors: u64,
+}
+
+struct Prefetcher {
+    policy: Box<dyn Prefetch>,
+    model: Info,
 }
 
 impl Engine {
     pub fn new(settings: &Settings) -> Result<Self> {
         Ok(Self {
             cache: Cache::new(settings)?,
-            prefetcher: Prefetcher::new(settings.capacity),
+            prefetcher: None,
+            ledger: Ledger::default(),
             settings: settings.clone(),
-            eviction_model: None,
-            prefetch_model: None,
-            chunk_size: None,
-            eviction_errors: 0,
         })
     }
 
@@ -46,96 +38,58 @@ impl Engine {
     /// nothing changes. Cached objects and what has been learned about traffic are kept.
     pub fn install(&mut self, model: Model) -> Result<()> {
         let mut info = model.info().clone();
+        let Role::Prefetch(build) = info.policy.spec().role else {
+            return self.cache.install(model);
+        };
+        let name = PrefetchName::Learned(info.policy);
+        if self.settings.prefetch.is_some_and(|chosen| chosen != name) {
+            return Ok(());
+        }
+        // It can be megabytes long, and `models` is shown to operators.
         info.facts.remove(SETUP_KEY);
-        let allowed = |name| self.settings.prefetch.is_none_or(|chosen| chosen == name);
-        match info.policy {
-            PolicyName::RlCache | PolicyName::HitDensity => {
-                self.cache.install(model)?;
-                let eviction = self.cache.stats().eviction;
-                self.eviction_model
-                    .take_if(|info| info.policy.name() != eviction.name());
-                self.chunk_size
-                    .take_if(|_| eviction != EvictionName::Deepchunk);
+        let unused = match &mut self.prefetcher {
+            Some(running) if running.model.policy == info.policy => {
+                let unused = running.policy.swap_model(model)?;
+                if unused.is_none() {
+                    running.model = info.clone();
+                }
+                unused
             }
-            PolicyName::Drlcache if self.allows(EvictionName::Drlcache) => {
-                self.install_drlcache(model)?;
-                self.eviction_model = Some(info);
-            }
-            PolicyName::Deepchunk if self.allows(EvictionName::Deepchunk) => {
-                self.install_deepchunk(model)?;
-                self.eviction_model = Some(info);
-            }
-            PolicyName::Deepref if allowed(PrefetchName::Deepref) => {
-                self.prefetcher.install_deepref(model, &mut self.cache)?;
-                self.prefetch_model = Some(info);
-            }
-            PolicyName::Tqc if allowed(PrefetchName::Tqc) => {
-                self.prefetcher.install_tqc(model, &mut self.cache)?;
-                self.prefetch_model = Some(info);
-            }
-            _ => {}
+            _ => Some(model),
+        };
+        if let Some(model) = unused {
+            let context = Context {
+                settings: &self.settings,
+                objective: info.objective(),
+                admits: false,
+            };
+            self.replace_prefetcher(build(model, &context)?, info);
         }
+        self.ledger.pardon();
         Ok(())
     }
 
-    fn allows(&self, eviction: EvictionName) -> bool {
-        self.settings.admission != Some(AdmissionName::HitDensity)
-            && self
-                .settings
-                .eviction
-                .is_none_or(|chosen| chosen == eviction)
-    }
-
-    fn install_drlcache(&mut self, model: Model) -> Result<()> {
-        let objective = model.info().parameter("objective");
-        let agent = Agent::new(model, drlcache::FEATURES.len())?;
-        if let Some(running) = self.eviction::<DrlCache<Agent>>() {
-            running.agent = agent;
-        } else {
-            let policy = DrlCache::new(agent, self.settings.seed);
-            self.cache
-                .replace_eviction(EvictionName::Drlcache, Box::new(policy))?;
+    fn replace_prefetcher(&mut self, mut policy: Box<dyn Prefetch>, model: Info) {
+        if let Some(Prefetcher { policy: old, .. }) = &mut self.prefetcher {
+            for named in policy.scheduled().to_vec() {
+                if let Some(actual) = old.alias_of(named) {
+                    policy.alias(named, actual);
+                }
+            }
+            old.retire(&mut self.cache);
         }
-        self.cache
-            .renew_eviction(objective.unwrap_or(super::Objective::Objects));
-        self.chunk_size = None;
-        Ok(())
-    }
-
-    fn install_deepchunk(&mut self, model: Model) -> Result<()> {
-        let setup: deepchunk::Setup = agent::setup_of(model.info())?;
-        ensure!(
-            setup.is_valid(),
-            "its chunk size or one of its rates is out of range"
-        );
-        let agent = Agent::new(model, deepchunk::FEATURES.len())?;
-        if let Some(running) = self.eviction::<DeepChunk<Agent>>() {
-            (running.agent, running.setup) = (agent, setup);
-        } else {
-            let policy = DeepChunk::new(agent, setup, self.settings.capacity);
-            self.cache
-                .replace_eviction(EvictionName::Deepchunk, Box::new(policy))?;
-        }
-        self.chunk_size = Some(setup.chunk_size);
-        Ok(())
-    }
-
-    fn eviction<T: Any>(&mut self) -> Option<&mut T> {
-        (self.cache.eviction_mut()? as &mut dyn Any).downcast_mut()
+        self.prefetcher = Some(Prefetcher { policy, model });
     }
 
     /// Appends what the store must do about these events.
     pub fn process(&mut self, events: &[Event], decisions: &mut Vec<Decision>) {
-        self.prefetcher.process(events, &mut self.cache, decisions);
-        if self.eviction_model.is_some() {
-            let errors = |agent: &mut Agent| mem::take(&mut agent.errors);
-            let drlcache = self
-                .eviction::<DrlCache<Agent>>()
-                .map(|it| errors(&mut it.agent));
-            let deepchunk = self
-                .eviction::<DeepChunk<Agent>>()
-                .map(|it| errors(&mut it.agent));
-            self.eviction_errors += drlcache.or(deepchunk).unwrap_or(0);
+        let cache = &mut self.cache;
+        match &mut self.prefetcher {
+            Some(Prefetcher { policy, .. }) => {
+                prefetch::process(policy.as_mut(), events, cache, &mut self.ledger, decisions);
+                cache.work += policy.take_work();
+            }
+            None => cache.process(events, decisions),
         }
     }
 
@@ -151,83 +105,73 @@ impl Engine {
 
     /// Lets time pass, for policies that act without a request. Call it several times a second.
     pub fn tick(&mut self, now: Time, decisions: &mut Vec<Decision>) {
-        self.prefetcher.tick(now, &mut self.cache, decisions);
+        self.cache.tick();
+        if let Some(Prefetcher { policy, .. }) = &mut self.prefetcher {
+            policy.tick(now, &mut self.cache, &mut self.ledger, decisions);
+        }
     }
 
     /// Whether it only admits and evicts whole objects: no prefetching and no chunks.
     pub fn is_plain(&self) -> bool {
-        self.prefetch_model.is_none() && self.chunk_size.is_none()
+        self.prefetcher.is_none() && self.chunk_size().is_none()
     }
 
-    /// The size that large objects should be sliced at, while `deepchunk` is in charge.
+    /// The size that large objects should be sliced at, if the eviction policy has one.
     pub fn chunk_size(&self) -> Option<u64> {
-        self.chunk_size
+        self.cache.chunk_size()
     }
 
     /// A policy that the settings name, and that is idle until a model for it is installed.
     pub fn awaited_model(&self) -> Option<PolicyName> {
-        let eviction = match self
-            .settings
-            .eviction
-            .filter(|_| self.eviction_model.is_none())
-        {
-            Some(EvictionName::Drlcache) => Some(PolicyName::Drlcache),
-            Some(EvictionName::Deepchunk) => Some(PolicyName::Deepchunk),
+        let prefetch = match (self.settings.prefetch, &self.prefetcher) {
+            (Some(PrefetchName::Learned(policy)), None) => Some(policy),
             _ => None,
         };
-        eviction.or(
-            match self
-                .settings
-                .prefetch
-                .filter(|_| self.prefetch_model.is_none())
-            {
-                Some(PrefetchName::Deepref) => Some(PolicyName::Deepref),
-                Some(PrefetchName::Tqc) => Some(PolicyName::Tqc),
-                _ => None,
-            },
-        )
+        self.cache.awaited_model().or(prefetch)
     }
 
     /// The models in use, built-in ones included.
     pub fn models(&self) -> impl Iterator<Item = &Info> {
-        self.cache
-            .models()
-            .chain(&self.eviction_model)
-            .chain(&self.prefetch_model)
+        let prefetch = self.prefetcher.iter().map(|running| &running.model);
+        self.cache.models().chain(prefetch)
     }
 
     pub fn stats(&self) -> Stats {
-        let mut stats = self.cache.stats();
-        stats.inference_errors += self.eviction_errors + self.prefetcher.inference_errors();
-        stats
+        self.cache.stats()
     }
 
     pub fn prefetch(&self) -> PrefetchName {
-        self.prefetcher.name()
+        match &self.prefetcher {
+            Some(running) => PrefetchName::Learned(running.model.policy),
+            None => PrefetchName::None,
+        }
     }
 
-    /// The objects that a `tqc` model names, by the keys of the log that it was trained on.
+    /// The objects that the prefetch model names, by the keys of the log that it was trained on.
     pub fn scheduled(&self) -> impl Iterator<Item = Key> {
-        self.prefetcher.scheduled().iter().copied()
+        let running = self.prefetcher.iter();
+        running.flat_map(|it| it.policy.scheduled()).copied()
     }
 
     /// Says that a scheduled object has another key here, as it does if the log had no hosts.
     pub fn alias(&mut self, named: Key, actual: Key) {
-        self.prefetcher.alias(named, actual);
+        if let Some(running) = &mut self.prefetcher {
+            running.policy.alias(named, actual);
+        }
     }
 
     pub fn prefetch_counts(&self) -> Counts {
-        self.prefetcher.ledger.counts
+        self.ledger.counts
     }
 
     /// Whether prefetching has stopped for a while because too few prefetches were used.
     pub fn prefetch_paused(&self) -> bool {
-        self.prefetcher.ledger.paused()
+        self.ledger.paused()
     }
 
     /// Sets the share of prefetches that must be used for prefetching to go on.
     pub fn set_min_accuracy(&mut self, share: f64) {
-        self.prefetcher.ledger.min_accuracy = share;
+        self.ledger.min_accuracy = share;
     }
 
     pub fn contains(&self, key: Key) -> bool {
@@ -238,7 +182,7 @@ impl Engine {
         self.cache.explain(key)
     }
 
-    pub fn save_history(&self) -> Vec<u8> {
+    pub fn save_history(&mut self) -> Vec<u8> {
         self.cache.save_history()
     }
 

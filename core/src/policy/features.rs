@@ -1,7 +1,8 @@
 //! The row of numbers that a model sees for one request.
 //!
 //! The first eight are those of the RL-Cache paper (Table I). Most are base-2 logarithms, so that
-//! ratios become differences and a network can extrapolate to sizes and gaps it has not seen.
+//! ratios become differences and a network can extrapolate to sizes and gaps it has not seen. Gaps
+//! and half-lives are ages, which mean the same on a site of any size; see [`super::history::Pace`].
 
 use super::{
     Settings,
@@ -9,7 +10,15 @@ use super::{
 };
 
 /// Changes whenever a model trained on the old rows would misread the new.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
+
+/// The columns that models of a version take. Version 1 has fewer, and counts ages in requests.
+pub fn width_of(version: u32) -> usize {
+    match version {
+        1 => Feature::Novelty as usize + 1,
+        _ => WIDTH,
+    }
+}
 
 crate::named_enum! {
     /// The columns of a row, in order.
@@ -33,6 +42,10 @@ crate::named_enum! {
         Lifespan = "lifespan",
         ReturnRate = "return_rate",
         Novelty = "novelty",
+        SiteReturnRate = "site_return_rate",
+        EarlyReturns = "early_returns",
+        MiddleReturns = "middle_returns",
+        LateReturns = "late_returns",
     }
 }
 
@@ -61,12 +74,13 @@ impl Extractor {
         let window = HALF_LIVES[3] / std::f32::consts::LN_2;
         let requests = -window * (-seen.uptime.max(1.0) / window).exp_m1();
         let frequency = long - requests.log2();
+        let [early, middle, late] = seen.cohort.log_odds();
         [
             size,
             record.seconds_gap.get(),
             record.smooth_seconds_gap.get(),
-            record.gap.get(),
-            record.smooth_gap.get(),
+            seen.log_age(record.gap),
+            seen.log_age(record.smooth_gap),
             frequency,
             frequency - size,
             frequency + size,
@@ -76,10 +90,14 @@ impl Extractor {
             short,
             medium,
             long,
-            record.earlier_gap.get(),
-            record.lifespan.get(),
+            seen.log_age(record.earlier_gap),
+            seen.log_age(record.lifespan),
             seen.return_rate.log2(),
             seen.novelty,
+            seen.site_return_rate.log2(),
+            early,
+            middle,
+            late,
         ]
     }
 }

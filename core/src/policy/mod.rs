@@ -1,29 +1,25 @@
 //! The policy core. It reads no clock, takes no lock and is deterministic for a seed, so the proxy,
 //! the trainer and the simulator make the same decisions.
 
+mod access;
 pub mod admission;
-pub mod agent;
 mod cache;
-mod check;
-pub mod deepchunk;
-pub mod density;
-pub mod drlcache;
 mod engine;
 pub mod eviction;
 pub mod features;
 mod guard;
 pub mod history;
+pub mod learned;
 pub mod prefetch;
-mod scorer;
 mod settings;
-mod tier;
+pub mod tier;
 mod types;
+pub mod worth;
 
-pub use cache::{Cache, Explanation, Stats};
-pub(crate) use check::check_model;
+pub use access::{Access, Batch, Work};
+pub use cache::{Cache, Explanation, ROUND, Stats};
 pub use engine::Engine;
-pub use guard::{GuardState, Tally};
-pub use settings::{
-    AdmissionName, EvictionName, Objective, PolicyName, PrefetchName, Purpose, Settings,
-};
-pub use types::{Decision, Event, Key, Part, Refusal, Request, Time};
+pub use guard::{Balance, GuardState, Tally};
+pub use learned::PolicyName;
+pub use settings::{AdmissionName, EvictionName, Objective, PrefetchName, Purpose, Settings};
+pub use types::{Decision, Event, Key, Lifetime, Part, Refusal, Request, Time};

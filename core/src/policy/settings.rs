@@ -1,8 +1,7 @@
 //! The choices that make up a cache, and their names.
 
-use super::eviction::Baseline;
-use crate::named_enum;
-use std::{fmt, str::FromStr};
+use super::{PolicyName, eviction::Baseline, learned::Role};
+use crate::{named_enum, written_as_name};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -13,16 +12,38 @@ pub struct Settings {
     pub admission: Option<AdmissionName>,
     pub eviction: Option<EvictionName>,
     pub prefetch: Option<PrefetchName>,
+    /// `None` means what each model was trained for.
+    pub objective: Option<Objective>,
     pub seed: u64,
     /// The share of a site's objects that this cache sees, when it replays a sampled log with a
     /// capacity scaled to match. Features are scaled back, so that one model suits both.
     pub sample: f64,
-    /// The memory for the history. By default it is 24 MB and 3% of the capacity.
+    /// The memory for the history, instead of [`Settings::history_bytes`]'s default.
     pub history_bytes: Option<u64>,
     pub purpose: Purpose,
 }
 
+/// The history's memory by default: this much, and this share of the capacity.
+const HISTORY_BASE: f64 = 24e6;
+const HISTORY_SHARE: f64 = 0.03;
+/// Headers and bookkeeping count against the cache size beyond this, or beyond the cache size if
+/// that is less. So a small cache holds as many bodies as its size says.
+const OVERHEAD_ALLOWANCE: u64 = 4 << 20;
+
 impl Settings {
+    /// Those of the proxy's memory tier.
+    pub fn for_memory(capacity: u64) -> Self {
+        Self {
+            overhead_allowance: OVERHEAD_ALLOWANCE.min(capacity),
+            ..Self::new(capacity)
+        }
+    }
+
+    pub fn history_bytes(&self) -> u64 {
+        let default = HISTORY_BASE * self.sample + self.capacity as f64 * HISTORY_SHARE;
+        self.history_bytes.unwrap_or(default as u64)
+    }
+
     pub fn new(capacity: u64) -> Self {
         Self {
             capacity,
@@ -30,6 +51,7 @@ impl Settings {
             admission: None,
             eviction: None,
             prefetch: None,
+            objective: None,
             seed: 0,
             sample: 1.0,
             history_bytes: None,
@@ -47,98 +69,102 @@ pub enum Purpose {
 }
 
 named_enum! {
-    /// What a model can be trained for.
-    PolicyName, "a learned policy" {
-        RlCache = "rl-cache",
-        HitDensity = "hit-density",
-        Drlcache = "drlcache",
-        Deepchunk = "deepchunk",
-        Deepref = "deepref",
-        Tqc = "tqc",
-    }
-}
-
-named_enum! {
-    /// The hit ratio that a model is trained to raise.
+    /// What a learned policy aims at.
     Objective, "an objective" {
+        /// Object hits, at no cost in bytes against LRU.
+        Balanced = "balanced",
         Objects = "objects",
         Bytes = "bytes",
     }
 }
 
 impl Objective {
-    /// What a hit on an object of this size is worth.
-    pub fn worth(self, size: u64) -> f64 {
+    /// The reward for a hit on an object that is this many times the mean size. It averages 1.
+    pub fn reward(self, relative_size: f64) -> f64 {
         match self {
+            Self::Balanced => (1.0 + relative_size) / 2.0,
             Self::Objects => 1.0,
-            Self::Bytes => size as f64,
+            Self::Bytes => relative_size,
         }
     }
 }
 
-named_enum! {
-    AdmissionName, "an admission policy" {
-        RlCache = "rl-cache",
-        All = "all",
-        SecondHit = "second-hit",
-        AdaptSize = "adaptsize",
-        /// Admits an object if it is worth more than the victims that hit-density eviction picks.
-        HitDensity = "hit-density",
-    }
+/// The learned policies whose role passes a test.
+fn learned(test: fn(&Role) -> bool) -> impl Iterator<Item = PolicyName> {
+    let all = PolicyName::ALL.iter().copied();
+    all.filter(move |policy| test(&policy.spec().role))
 }
 
-named_enum! {
-    PrefetchName, "a prefetch policy" {
-        None = "none",
-        Deepref = "deepref",
-        Tqc = "tqc",
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AdmissionName {
+    All,
+    SecondHit,
+    AdaptSize,
+    Learned(PolicyName),
+}
+
+impl AdmissionName {
+    pub const DEFAULT: Self = Self::Learned(PolicyName::RlCache);
+
+    pub fn all() -> Vec<Self> {
+        let baselines = [Self::All, Self::SecondHit, Self::AdaptSize];
+        let learned = learned(Role::admits).map(Self::Learned);
+        learned.chain(baselines).collect()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::All => "all",
+            Self::SecondHit => "second-hit",
+            Self::AdaptSize => "adaptsize",
+            Self::Learned(policy) => policy.name(),
+        }
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EvictionName {
     Baseline(Baseline),
-    HitDensity,
-    Drlcache,
-    Deepchunk,
+    Learned(PolicyName),
 }
 
 impl EvictionName {
     pub const LRU: Self = Self::Baseline(Baseline::Lru);
 
     pub fn all() -> Vec<Self> {
-        let baselines = Baseline::ALL.iter().copied().map(Self::Baseline);
-        baselines
-            .chain([Self::HitDensity, Self::Drlcache, Self::Deepchunk])
-            .collect()
+        let learned = learned(|role| matches!(role, Role::Eviction { .. })).map(Self::Learned);
+        let baselines = Baseline::ALL.into_iter().map(Self::Baseline);
+        baselines.chain(learned).collect()
     }
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Baseline(baseline) => baseline.name(),
-            Self::HitDensity => PolicyName::HitDensity.name(),
-            Self::Drlcache => PolicyName::Drlcache.name(),
-            Self::Deepchunk => PolicyName::Deepchunk.name(),
+            Self::Learned(policy) => policy.name(),
         }
     }
 }
 
-impl fmt::Display for EvictionName {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.pad(self.name())
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PrefetchName {
+    None,
+    Learned(PolicyName),
+}
+
+impl PrefetchName {
+    pub fn all() -> Vec<Self> {
+        let learned = learned(|role| matches!(role, Role::Prefetch(_))).map(Self::Learned);
+        [Self::None].into_iter().chain(learned).collect()
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::None => "none",
+            Self::Learned(policy) => policy.name(),
+        }
     }
 }
 
-impl FromStr for EvictionName {
-    type Err = anyhow::Error;
-
-    fn from_str(text: &str) -> anyhow::Result<Self> {
-        crate::names::parse("an eviction policy", &Self::all(), text)
-    }
-}
-
-impl serde::Serialize for EvictionName {
-    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(self.name())
-    }
-}
+written_as_name!(AdmissionName, "an admission policy", &Self::all());
+written_as_name!(EvictionName, "an eviction policy", &Self::all());
+written_as_name!(PrefetchName, "a prefetch policy", &Self::all());

@@ -35,6 +35,13 @@ impl Key {
 pub struct Time(pub u64);
 
 impl Time {
+    pub(super) const TICKS_PER_SECOND: u32 = 32;
+
+    /// The time in 32 bits, which wrap every four years.
+    pub(super) fn ticks(self) -> u32 {
+        (self.0 / u64::from(1_000_000 / Self::TICKS_PER_SECOND)) as u32
+    }
+
     pub fn from_seconds(seconds: f64) -> Self {
         Self((seconds * 1e6).round() as u64)
     }
@@ -58,18 +65,58 @@ pub struct Part {
     pub count: u32,
 }
 
+/// How long a response can be served without its origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Lifetime {
+    /// From a fetch on, or [`Lifetime::UNLIMITED`].
+    pub seconds: u32,
+    /// What a copy that has just been fetched has left of them. Without this the cache reckons for
+    /// itself whether a request had to go to the origin.
+    pub left: Option<u32>,
+    /// It has a validator, so a 304 can make it fresh again.
+    pub renewable: bool,
+}
+
+impl Lifetime {
+    pub const UNLIMITED: u32 = u32::MAX;
+
+    /// The seconds that a copy stored now stays fresh.
+    pub fn ttl(self) -> u32 {
+        self.left.unwrap_or(self.seconds)
+    }
+}
+
+impl Default for Lifetime {
+    fn default() -> Self {
+        Self {
+            seconds: Self::UNLIMITED,
+            left: None,
+            renewable: false,
+        }
+    }
+}
+
 /// One request for a storable object, or for one slice of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Request {
     pub key: Key,
     /// Body bytes.
     pub size: u64,
-    /// Bytes of headers and bookkeeping that storing it would add. Zero in a replay.
+    /// Bytes of headers and bookkeeping that storing it would add.
     pub overhead: u32,
     /// A hash of the client's address, or zero where it is unknown.
     pub client: u32,
     pub time: Time,
     pub part: Option<Part>,
+    pub lifetime: Lifetime,
+}
+
+impl Request {
+    /// The part of a client's request that this is. The slices of an object add up to one, so
+    /// that they are worth together what it would be whole.
+    pub fn share(&self) -> f32 {
+        self.part.map_or(1.0, |part| 1.0 / part.count.max(1) as f32)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,6 +131,15 @@ pub enum Event {
     Loaded(Request),
     /// The object left the store for a reason of its own: expiry, purge or replacement.
     Remove(Key),
+}
+
+impl Event {
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Offer(request) | Self::Seen(request) | Self::Loaded(request) => request.key,
+            Self::Remove(key) => *key,
+        }
+    }
 }
 
 /// Why an object was not admitted.

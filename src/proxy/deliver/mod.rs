@@ -175,6 +175,7 @@ async fn send(
     reply.record.key = Some(head.key);
     reply.record.size = message.length;
     reply.record.lifetime = head.audience.is_shared().then_some(head.freshness.lifetime);
+    reply.record.has_validator = conditional::has_validator(&head.fields);
 
     if conditional::is_conditional(request)
         && conditional::not_modified(request, head.status, &head.fields)

@@ -17,6 +17,7 @@ use super::space::UNIT;
 use super::state::State;
 use super::writer::WAKE_AT;
 use super::{Disk, count_write, record};
+use crate::clock;
 use crate::metrics::METRICS;
 use crate::store::changes::Source;
 use crate::store::object::{BOOKKEEPING, Object};
@@ -28,7 +29,7 @@ const REWRITE_LIFETIME: u32 = 60;
 
 /// The memory for the disk's history: as much as the memory tier's has, and 64 KiB for each GiB of disk.
 pub fn history_bytes(cache_size: u64, disk_size: u64) -> u64 {
-    24_000_000 + cache_size / 32 + (disk_size >> 14)
+    Settings::new(cache_size).history_bytes() + (disk_size >> 14)
 }
 
 /// An object's share of the index and the policy, as `bench/disk.py` measures it.
@@ -84,6 +85,7 @@ impl DiskPolicy {
         let settings = Settings {
             admission: memory.admission,
             eviction: memory.eviction,
+            objective: memory.objective,
             prefetch: Some(PrefetchName::None),
             history_bytes: Some(history_bytes(memory.capacity, disk.folder.size)),
             ..Settings::new(disk.folder.size)
@@ -121,7 +123,13 @@ impl DiskPolicy {
                 }
                 Event::Remove(_) => continue,
             };
-            let (request, is_request) = (as_record(request), !matches!(event, Event::Loaded(_)));
+            let (mut request, is_request) =
+                (as_record(request), !matches!(event, Event::Loaded(_)));
+            // What is new to memory has come from this tier, and not from the origin.
+            if matches!(candidate, Some(Candidate::Offered(offer)) if offer.source() == Source::Store)
+            {
+                request.lifetime.left = None;
+            }
             let length = request.size + u64::from(request.overhead);
             let candidate = candidate.filter(|candidate| candidate.is_news(&state, &self.engine));
             match candidate {
@@ -222,6 +230,7 @@ impl DiskPolicy {
 
     pub fn tick(&mut self) {
         self.catch_up();
+        self.engine.tick(clock::now(), &mut self.decisions);
         let stats = self.engine.stats();
         METRICS.disk_bytes.set(stats.used_bytes as i64);
         METRICS.disk_objects.set(stats.objects as i64);

@@ -82,9 +82,9 @@ impl Row {
             key: self.key,
             size: self.size.into(),
             overhead: overhead as u32,
-            client: 0,
             time,
             part: self.part,
+            ..Request::default()
         }
     }
 

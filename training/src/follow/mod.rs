@@ -17,6 +17,8 @@ use crate::{
 use tail::Tail;
 
 const POLL: Duration = Duration::from_millis(200);
+/// The window should have enough distinct bytes to fill the cache this many times.
+const FILLS: u64 = 8;
 const FEWEST_NEW_REQUESTS: u64 = 1000;
 /// A quiet site is retrained this often, even if less than a quarter of its traffic is new.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
@@ -29,7 +31,7 @@ pub struct Options {
     #[arg(long = "follow")]
     pub enabled: bool,
 
-    /// How many of the newest requests --follow keeps and trains on
+    /// How many requests --follow keeps and trains on: the newest, of a sample of URLs if the cache is large
     #[arg(long, value_name = "N", default_value_t = 1_000_000, requires = "enabled",
           value_parser = clap::value_parser!(u32).range(FEWEST_NEW_REQUESTS as i64..1_000_000_000))]
     recent: u32,
@@ -37,8 +39,15 @@ pub struct Options {
 
 /// Runs until the process is stopped. Files are replaced atomically, so that is safe at any time.
 pub fn run(input: &Input, training: &train::Options, options: &Options) -> Result<()> {
+    ensure!(
+        !training.is_forced(),
+        "--follow publishes only better models, so --force cannot apply; leave it out"
+    );
     training.check_outputs(&input.logs)?;
     let recent = options.recent as usize;
+    let wanted = training
+        .fixed_cache_bytes()
+        .map_or(0, |bytes| bytes.saturating_mul(FILLS));
     let mut collector = Collector::new(usize::MAX);
     let mut tails = Vec::new();
     for path in &input.logs {
@@ -62,11 +71,11 @@ pub fn run(input: &Input, training: &train::Options, options: &Options) -> Resul
             read += tail.poll(&mut collector)?;
         }
         if collector.held() > recent + recent / 4 {
-            collector.keep_newest(recent);
+            collector.keep_window(recent, wanted);
         }
         let new = collector.offered() - trained_at;
         let is_due = new >= FEWEST_NEW_REQUESTS
-            && (new as usize >= collector.held().min(recent) / 4
+            && ((new as f64 * collector.rate()) as usize >= collector.held().min(recent) / 4
                 || rested.elapsed() > LONGEST_WAIT);
         // A backlog is read to its end first, so that the model is of the newest traffic.
         if read >= FEWEST_NEW_REQUESTS as usize {
@@ -74,7 +83,7 @@ pub fn run(input: &Input, training: &train::Options, options: &Options) -> Resul
         }
         if is_due && Instant::now() >= rested {
             let start = Instant::now();
-            collector.keep_newest(recent);
+            collector.keep_window(recent, wanted);
             trained_at = collector.offered();
             // A full disk or an odd stretch of traffic may pass, so the next round is still worth trying.
             match round::run(&training.prepare(collector.clone().finish()), training) {

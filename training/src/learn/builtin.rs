@@ -1,23 +1,49 @@
-//! The recipe for the built-in models: one network for several sites and cache sizes, which sees
-//! only the features that mean the same everywhere.
+//! The recipe for the built-in models: one network for several sites, cache sizes and scales, which
+//! sees only the features that mean the same everywhere, and one rule for rl-cache.
 
-use super::{
-    Options, Progress,
-    admission::{self, Task},
-    density::Predictor,
-    workload::Workload,
+use super::{Facts, Options, forecaster, network::Schedule, workload::Workload};
+use crate::{
+    job::Progress,
+    log::{self, Input, Span, Trace},
+    text,
 };
-use crate::log::{self, Input, Span};
 use anyhow::{Result, ensure};
+use rayon::prelude::*;
 use rlcache_core::{
-    model::write_atomically,
-    policy::{Objective, PolicyName, features::Feature},
+    model::{Model, graph::Graph, write_atomically},
+    policy::{
+        Objective, PolicyName,
+        features::Feature,
+        learned::rl_cache::{RULE_KEY, Rule},
+    },
 };
-use std::{collections::BTreeMap, path::PathBuf};
+use std::path::PathBuf;
 
-/// Cache sizes to train for, as shares of a log's unique bytes.
-const CACHE_SHARES: [f64; 2] = [0.02, 0.15];
-const WEIGHT_DECAY: f64 = 0.3;
+/// Cache sizes to train for, as shares of a log's unique bytes, and the examples at each.
+const CACHE_SHARES: [f64; 5] = [0.003, 0.01, 0.03, 0.1, 0.3];
+const EXAMPLES: f64 = 30_000.0;
+/// A busier site is made of this many copies of a log's first requests, with a cache to match. Its
+/// counters are far steadier than a small site's.
+const COPIES: usize = 16;
+const COPIED_REQUESTS: usize = 60_000;
+const COPIED_SHARES: [f64; 2] = [0.01, 0.1];
+const SCHEDULE: Schedule = Schedule {
+    steps: 6000,
+    rate: 0.01,
+    decay: 0.2,
+};
+/// For `balanced`, chosen on sites that the network had not seen. Bytes are lost to LRU mostly on large
+/// objects that are wanted several times in a row, so a burst counts for much, and bulk against.
+const RULE: Rule = Rule {
+    leniency: 0.0,
+    size: 0.0,
+    popularity: 0.0,
+    burst: 3.0,
+    first: 0.0,
+    gap: 0.0,
+    bulk: -4.0,
+    reach: 0.0,
+};
 /// What a size says about an object differs from site to site.
 const LOCAL: [Feature; 3] = [
     Feature::Size,
@@ -47,73 +73,65 @@ pub fn builtin(arguments: &Builtin) -> Result<()> {
         .iter()
         .map(|trace| trace.all().split(0.5).0)
         .collect();
-    for policy in [PolicyName::RlCache, PolicyName::HitDensity] {
-        let path = arguments.out.join(format!("{policy}.onnx"));
-        write_atomically(&path, &recipe(&halves, policy, 0, &Progress::new(true))?)?;
-        println!("Wrote {}", path.display());
+    for model in recipe(&halves, 0, &Progress::new(true))? {
+        let path = arguments.out.join(format!("{}.onnx", model.info().policy));
+        write_atomically(&path, model.bytes())?;
+        text::print(format!("Wrote {}", path.display()))?;
     }
     Ok(())
 }
 
-pub(super) fn recipe(
-    sites: &[Span],
-    policy: PolicyName,
-    seed: u64,
-    progress: &Progress,
-) -> Result<Vec<u8>> {
+/// The models of rl-cache and of hit-density.
+pub fn recipe(sites: &[Span], seed: u64, progress: &Progress) -> Result<[Model; 2]> {
     ensure!(
         sites.iter().all(|site| site.len() >= 1000),
         "each log needs at least 2000 requests"
     );
-    let features = Options::default()
-        .feature_set()
-        .into_iter()
-        .filter(|feature| !LOCAL.contains(feature));
+    let mut features = Options::default().feature_set();
+    features.retain(|feature| !LOCAL.contains(feature));
     let options = Options {
-        features: features.collect(),
-        weight_decay: Some(WEIGHT_DECAY),
+        features,
         ..Options::default()
     };
-    let objective = Objective::Objects;
-    let workloads = |shares: &[f64]| -> Vec<Workload> {
-        let cells = sites
-            .iter()
-            .flat_map(|&site| shares.iter().map(move |share| (site, share)));
-        cells
-            .map(|(site, share)| {
-                Workload::new(site, (site.unique_bytes() as f64 * share) as u64, seed)
-            })
-            .collect()
-    };
-    let mut facts = BTreeMap::from([
-        ("objective".into(), objective.to_string()),
+    let examples: Vec<_> = sites
+        .par_iter()
+        .flat_map_iter(|&site| examples_of(site, seed))
+        .collect();
+    let graph = forecaster::fit(&examples, None, &options, SCHEDULE, seed, progress)?;
+
+    let requests: usize = sites.iter().map(|site| site.len()).sum();
+    let mut facts = Facts::from([
+        ("objective".into(), Objective::Balanced.to_string()),
         ("built_in".into(), "true".into()),
-        (
-            "training_requests".into(),
-            sites
-                .iter()
-                .map(|site| site.len())
-                .sum::<usize>()
-                .to_string(),
-        ),
+        ("training_requests".into(), requests.to_string()),
         ("seed".into(), seed.to_string()),
     ]);
-    let graph = if policy == PolicyName::HitDensity {
-        let predictor = Predictor::fit(&workloads(&CACHE_SHARES[..1]), &options, progress)?;
-        facts.extend(predictor.ranking(objective).facts());
-        predictor.graph()?
-    } else {
-        let tasks: Vec<Task> = workloads(&CACHE_SHARES)
-            .into_iter()
-            .map(|workload| Task::new(workload, objective))
-            .collect();
-        admission::start(
-            &tasks,
-            &options,
-            &mut fastrand::Rng::with_seed(seed),
-            progress,
-        )?
-        .graph()?
-    };
-    Ok(graph.encode(policy, &facts))
+    let hit_density = Model::from_bytes(&graph.clone().encode(PolicyName::HitDensity, &facts))?;
+    facts.insert(RULE_KEY.into(), serde_json::to_string(&RULE)?);
+    let rl_cache = Model::from_bytes(&graph.encode(PolicyName::RlCache, &facts))?;
+    Ok([rl_cache, hit_density])
+}
+
+fn at_shares<'a>(site: Span<'a>, shares: &[f64], seed: u64) -> impl Iterator<Item = Workload<'a>> {
+    let whole = Workload::new(site, site.unique_bytes(), seed);
+    shares.iter().map(move |&share| whole.scaled(share))
+}
+
+fn examples_of(site: Span, seed: u64) -> Vec<forecaster::Example> {
+    let copied = site.slice(0..site.len().min(COPIED_REQUESTS));
+    let busy = Trace::from_requests(copied.copies(COPIES, copied.len() / COPIES));
+    at_shares(site, &CACHE_SHARES, seed)
+        .chain(at_shares(busy.all(), &COPIED_SHARES, seed))
+        .flat_map(|workload| forecaster::examples(&workload, EXAMPLES))
+        .collect()
+}
+
+/// A built-in model as a file for an objective: what the proxy runs with `--objective` and no model.
+pub fn retargeted(built_in: &Model, objective: Objective, facts: &Facts) -> Vec<u8> {
+    let info = built_in.info();
+    let mut all = info.facts.clone();
+    all.retain(|key, _| key != RULE_KEY || objective == info.objective());
+    all.extend(facts.clone());
+    all.insert("objective".into(), objective.to_string());
+    Graph::of(built_in).encode(info.policy, &all)
 }

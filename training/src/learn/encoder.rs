@@ -85,6 +85,21 @@ impl Encoder {
         }
     }
 
+    /// The inverse of [`Encoder::write`] for a layer that reads only the features that this encodes.
+    pub fn unfold(&self, folded: &[f32], bias: &[f32]) -> (Vec<f32>, Vec<f32>) {
+        let (mut weights, mut bias) = (Vec::new(), bias.to_vec());
+        if let Self::Standardized(inputs) = self {
+            for input in inputs {
+                let folded = &folded[input.column * bias.len()..];
+                for (bias, weight) in bias.iter_mut().zip(folded) {
+                    weights.push(weight / input.scale);
+                    *bias += weight * input.mean;
+                }
+            }
+        }
+        (weights, bias)
+    }
+
     /// Writes this step and the network's first layer, and returns that layer's output.
     pub fn write(&self, graph: &mut Graph, weights: &[f32], bias: &[f32]) -> String {
         match self {

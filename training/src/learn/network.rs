@@ -1,8 +1,12 @@
-//! A fully connected network: trained with candle, written as ONNX.
+//! A network over the shared features.
 
-use super::{Options, Progress, encoder::Encoder, options::Preset};
+use super::{Options, encoder::Encoder, options::Preset};
+use crate::{
+    job::Progress,
+    layers::{self, Activation, Layers, Weights},
+};
 use anyhow::Result;
-use candle_core::{Device, Tensor, Var};
+use candle_core::{Device, Tensor};
 use candle_nn::{AdamW, Optimizer, ParamsAdamW};
 use rayon::prelude::*;
 use rlcache_core::{model::graph::Graph, policy::features::Row};
@@ -11,55 +15,67 @@ const BATCH: usize = 256;
 
 pub struct Network {
     encoder: Encoder,
-    /// Each layer's weights and bias.
-    layers: Vec<[Var; 2]>,
-    preset: Preset,
-    weight_decay: f64,
+    layers: Layers,
+    /// The weights that decay pulls towards, if not zero.
+    anchor: Option<Layers>,
+}
+
+/// The steps of supervised learning, the first rate, and the decay as AdamW applies it.
+#[derive(Clone, Copy)]
+pub struct Schedule {
+    pub steps: usize,
+    pub rate: f64,
+    pub decay: f64,
 }
 
 impl Network {
-    /// A network whose outputs start at `start` for every row. Candle cannot seed its own
-    /// initializers on a CPU, so the weights come from `rng`.
+    /// A random network whose outputs start at `start` for every row.
     pub fn new(
         encoder: Encoder,
         options: &Options,
-        weight_decay: f64,
         start: &[f32],
         rng: &mut fastrand::Rng,
     ) -> Result<Self> {
-        let layer = |weights: Vec<f32>, bias: &[f32]| -> Result<[Var; 2]> {
-            let shape = (weights.len() / bias.len(), bias.len());
-            Ok([
-                Var::from_vec(weights, shape, &Device::Cpu)?,
-                Var::new(bias, &Device::Cpu)?,
-            ])
-        };
         let (mut layers, mut inputs) = (Vec::new(), encoder.width());
         for &width in options.layer_widths() {
-            let bound = (3.0 / inputs as f32).sqrt();
-            let weights = (0..inputs * width).map(|_| (rng.f32() * 2.0 - 1.0) * bound);
-            layers.push(layer(weights.collect(), &vec![0.0; width])?);
+            layers.push(Weights::random(inputs, width, 3f32.sqrt(), rng));
             inputs = width;
         }
-        layers.push(layer(vec![0.0; inputs * start.len()], start)?);
+        layers.push(Weights {
+            weights: vec![0.0; inputs * start.len()],
+            bias: start.to_vec(),
+        });
+        let activation = match options.network {
+            Preset::Small => Activation::Relu,
+            Preset::Paper => Activation::Elu,
+        };
         Ok(Self {
             encoder,
-            layers,
-            preset: options.network,
-            weight_decay,
+            layers: Layers::new(layers, activation)?,
+            anchor: None,
         })
     }
 
-    pub fn try_clone(&self) -> Result<Self> {
-        let copy = |var: &Var| Var::from_tensor(&var.as_detached_tensor().copy()?);
-        let layers = self
-            .layers
-            .iter()
-            .map(|[weights, bias]| Ok([copy(weights)?, copy(bias)?]));
+    /// The small network that [`Network::write`] wrote to a graph. It stays anchored there.
+    pub fn read(graph: &Graph, encoder: Encoder) -> Result<Self> {
+        let constants: Vec<_> = graph.constants().collect();
+        let layers = constants.chunks(2).enumerate().map(|(depth, layer)| {
+            let (weights, bias) = match depth {
+                0 => encoder.unfold(&layer[0], &layer[1]),
+                _ => (layer[0].clone(), layer[1].clone()),
+            };
+            let outputs = bias.len();
+            let by_output = (0..outputs).flat_map(|unit| weights[unit..].iter().step_by(outputs));
+            Weights {
+                weights: by_output.copied().collect(),
+                bias,
+            }
+        });
+        let layers = Layers::new(layers, Activation::Relu)?;
         Ok(Self {
-            encoder: self.encoder.clone(),
-            layers: layers.collect::<Result<_>>()?,
-            ..*self
+            encoder,
+            anchor: Some(layers.frozen()?),
+            layers,
         })
     }
 
@@ -67,16 +83,8 @@ impl Network {
         let shape = (rows.len(), self.encoder.width());
         let mut inputs = Vec::with_capacity(shape.0 * shape.1);
         rows.for_each(|row| self.encoder.encode(row, &mut inputs));
-        let mut values = Tensor::from_vec(inputs, shape, &Device::Cpu)?;
-        for (depth, [weights, bias]) in self.layers.iter().enumerate() {
-            values = match self.preset {
-                _ if depth == 0 => values,
-                Preset::Small => values.relu()?,
-                Preset::Paper => values.elu(1.0)?,
-            };
-            values = values.matmul(weights)?.broadcast_add(bias)?;
-        }
-        Ok(values)
+        let inputs = Tensor::from_vec(inputs, shape, &Device::Cpu)?;
+        Ok(self.layers.forward(&inputs)?)
     }
 
     /// The outputs for these rows, one after another, computed on all cores.
@@ -87,36 +95,48 @@ impl Network {
         Ok(chunks.collect::<Result<Vec<Vec<f32>>>>()?.concat())
     }
 
-    pub fn optimizer(&self, options: &Options, share_of_rate: f64) -> Result<AdamW> {
+    pub fn optimizer(&self, schedule: Schedule) -> Result<AdamW> {
         // Wide layers sum many small changes, and diverge at the rate that suits narrow ones.
-        let widest = options.layer_widths().iter().copied().fold(32, usize::max);
+        let widths = self.layers.linear.iter().map(|it| it.weight().dims()[0]);
         let parameters = ParamsAdamW {
-            lr: options.learning_rate * share_of_rate * 32.0 / widest as f64,
+            lr: schedule.rate * 32.0 / widths.fold(32, usize::max) as f64,
             beta2: 0.99,
-            weight_decay: self.weight_decay,
+            weight_decay: schedule.decay,
             ..ParamsAdamW::default()
         };
-        Ok(AdamW::new(self.layers.concat(), parameters)?)
+        Ok(AdamW::new(self.layers.variables.clone(), parameters)?)
     }
 
-    /// Minimizes `loss` over random batches of the examples, at a rate that falls to zero.
+    /// Follows `error`, the gradient for an example and one of its outputs, over random batches at a
+    /// rate that falls to zero.
     pub fn fit<T>(
         &self,
-        examples: &[T],
-        options: &Options,
+        examples: &[(Row, T)],
+        schedule: Schedule,
         rng: &mut fastrand::Rng,
         progress: &Progress,
-        loss: impl Fn(&[&T]) -> Result<Tensor>,
+        error: impl Fn(&T, usize, f32) -> f32,
     ) -> Result<()> {
-        progress.stage("supervised learning", options.steps);
-        let mut optimizer = self.optimizer(options, 1.0)?;
-        let rate = optimizer.learning_rate();
-        for step in 0..options.steps {
-            let batch: Vec<&T> = (0..BATCH)
+        progress.stage("supervised learning", schedule.steps);
+        let mut optimizer = self.optimizer(schedule)?;
+        let first_rate = optimizer.learning_rate();
+        for step in (0..schedule.steps).filter(|_| !examples.is_empty()) {
+            let batch: Vec<_> = (0..BATCH)
                 .map(|_| &examples[rng.usize(..examples.len())])
                 .collect();
-            optimizer.set_learning_rate(rate * (1.0 - step as f64 / options.steps as f64));
-            optimizer.backward_step(&loss(&batch)?)?;
+            let rate = first_rate * (1.0 - step as f64 / schedule.steps as f64);
+            optimizer.set_learning_rate(rate);
+            let outputs = self.forward(batch.iter().map(|example| &example.0))?;
+            let width = outputs.dim(1)?;
+            optimizer.backward_step(&loss_from_errors(&outputs, |index, output| {
+                error(&batch[index / width].1, index % width, output)
+            })?)?;
+            // AdamW has taken this share of every weight away. The anchor's goes in its place.
+            let anchors = self.anchor.iter().flat_map(Layers::tensors);
+            for (variable, anchor) in self.layers.variables.iter().zip(anchors) {
+                variable
+                    .set(&(variable.as_detached_tensor() + (anchor * (rate * schedule.decay))?)?)?;
+            }
             progress.step();
         }
         Ok(())
@@ -124,37 +144,16 @@ impl Network {
 
     /// Writes the network and returns the name of its outputs.
     pub fn write(&self, graph: &mut Graph) -> Result<String> {
-        let mut values = String::new();
-        for (depth, layer) in self.layers.iter().enumerate() {
-            let plain = |var: &Var| var.flatten_all()?.to_vec1::<f32>();
-            let (weights, bias) = (plain(&layer[0])?, plain(&layer[1])?);
-            values = if depth == 0 {
-                self.encoder.write(graph, &weights, &bias)
-            } else {
-                let activated = graph.node(
-                    if self.preset == Preset::Paper {
-                        "Elu"
-                    } else {
-                        "Relu"
-                    },
-                    &[&values],
-                );
-                graph.dense(&activated, &weights, &bias)
-            };
-        }
-        Ok(values)
+        let (weights, bias) = layers::for_graph(&self.layers.linear[0])?;
+        let first = self.encoder.write(graph, &weights, &bias);
+        Ok(self.layers.write_rest(graph, first)?)
     }
-}
-
-/// A matrix with one row for each of `rows`.
-pub fn matrix(rows: usize, values: impl IntoIterator<Item = f32>) -> Result<Tensor> {
-    Ok(Tensor::from_iter(values, &Device::Cpu)?.reshape((rows, ()))?)
 }
 
 /// A loss whose gradient with respect to `outputs` is `errors`, averaged over the rows.
 ///
-/// The logistic and Poisson losses both have the gradient "predicted less observed". Giving it
-/// directly avoids the overflow in their textbook forms.
+/// The logistic loss has the gradient "predicted less observed". Giving it directly avoids the
+/// overflow in its textbook form.
 pub fn loss_from_errors(outputs: &Tensor, errors: impl Fn(usize, f32) -> f32) -> Result<Tensor> {
     let rows = outputs.dim(0)?;
     let values = outputs.flatten_all()?.to_vec1::<f32>()?;
@@ -162,7 +161,8 @@ pub fn loss_from_errors(outputs: &Tensor, errors: impl Fn(usize, f32) -> f32) ->
         .into_iter()
         .enumerate()
         .map(|(index, output)| errors(index, output) / rows as f32);
-    Ok((outputs * matrix(rows, errors)?)?.sum_all()?)
+    let errors = Tensor::from_iter(errors, &Device::Cpu)?.reshape((rows, ()))?;
+    Ok((outputs * errors)?.sum_all()?)
 }
 
 pub fn sigmoid(logit: f32) -> f32 {

@@ -1,54 +1,15 @@
-//! Requests and a cache to train for, and the examples that a network learns from.
+//! Requests, and a cache to train for.
 
 use crate::{
-    log::{NEVER, Span, Trace},
-    sim::{self, Score},
+    log::Span,
+    sim::{self, Ratios},
 };
 use anyhow::Result;
 use rlcache_core::policy::{
-    AdmissionName, Objective, Request, Settings,
-    features::{Extractor, Feature, Row},
-    history::History,
+    AdmissionName, Settings,
+    features::{Extractor, Row},
+    history::{History, Observation},
 };
-
-/// Longer logs are sampled by object, which bounds the time and the memory of training.
-const MAX_REQUESTS: usize = 1_200_000;
-/// Replays during training leave this share of the requests out of the score, to fill the cache.
-const WARMUP_SHARE: f64 = 0.25;
-
-/// A sample by object of a long log.
-pub struct Thinned {
-    trace: Trace,
-    rate: f64,
-}
-
-impl Thinned {
-    /// `None` if the log is short enough, or has too few objects to sample.
-    pub fn of(span: Span) -> Option<Self> {
-        let rate = MAX_REQUESTS as f64 / span.len() as f64;
-        let trace = (rate < 1.0).then(|| Trace::from_requests(kept(span, rate)))?;
-        (trace.all().len() >= MAX_REQUESTS / 100).then_some(Self { trace, rate })
-    }
-
-    /// The sample's counterpart of a workload that starts where the sampled log does.
-    pub fn shrink<'a>(&'a self, workload: Workload) -> Workload<'a> {
-        let mut settings = workload.settings;
-        settings.sample *= self.rate;
-        settings.capacity = (settings.capacity as f64 * self.rate) as u64;
-        Workload {
-            span: self
-                .trace
-                .all()
-                .slice(0..kept(workload.span, self.rate).count()),
-            settings,
-        }
-    }
-}
-
-fn kept(span: Span, rate: f64) -> impl Iterator<Item = Request> {
-    span.requests()
-        .filter(move |request| (request.key.slice(1).0 as f64) < rate * u64::MAX as f64)
-}
 
 #[derive(Clone)]
 pub struct Workload<'a> {
@@ -56,110 +17,52 @@ pub struct Workload<'a> {
     pub settings: Settings,
 }
 
-/// One request, and what followed it.
-#[derive(Clone, Copy)]
-pub struct Example {
-    pub row: Row,
-    /// Requests until the object's next one, or infinity if there is none in the log.
-    pub wait: f32,
-    /// Requests left in the log. Nothing is known of waits longer than this.
-    pub observed: f32,
-}
-
 impl<'a> Workload<'a> {
     /// `capacity` is already scaled, if the log is a sample.
     pub fn new(span: Span<'a>, capacity: u64, seed: u64) -> Self {
+        let settings = sim::settings(span, span.sample().unscale(capacity));
         Self {
             span,
             settings: Settings {
-                capacity,
+                capacity: capacity.max(1),
                 seed,
-                ..sim::settings(span, capacity)
+                ..settings
             },
         }
     }
 
-    /// Drops the oldest requests beyond a bound. Sampling misses its mark when a few objects have
-    /// most of the requests.
-    pub fn bounded(self) -> Self {
-        let length = self.span.len();
-        Self {
-            span: self
-                .span
-                .slice(length.saturating_sub(2 * MAX_REQUESTS)..length),
-            ..self
-        }
+    pub fn scaled(&self, factor: f64) -> Self {
+        let capacity = (self.settings.capacity as f64 * factor) as u64;
+        Self::new(self.span, capacity, self.settings.seed)
     }
 
-    /// The requests to the whole site that one request here stands for.
-    pub fn stride(&self) -> f32 {
-        (1.0 / self.settings.sample) as f32
+    /// What the proxy's history would know at each request.
+    pub fn observations(&self) -> impl Iterator<Item = Observation> + use<'a> {
+        let mut history = History::new(&self.settings);
+        let requests = self.span.requests();
+        requests.map(move |request| history.observe(&request))
     }
 
-    pub fn warmup(&self) -> usize {
-        self.span.split(WARMUP_SHARE).0.len()
+    pub fn extractor(&self) -> Extractor {
+        Extractor::new(&self.settings)
     }
 
-    /// Each request's features, made by the code that the proxy runs.
+    /// Each request's features.
     pub fn rows(&self) -> Vec<Row> {
-        let (mut history, extractor) =
-            (History::new(&self.settings), Extractor::new(&self.settings));
-        self.span
-            .requests()
-            .map(|request| extractor.row(&history.observe(&request)))
-            .collect()
+        let extractor = self.extractor();
+        self.observations().map(|it| extractor.row(&it)).collect()
     }
 
-    /// About `count` examples. Requests for popular objects are thinned first: they fill a log, and
-    /// no decision about them is close. The choice depends on features alone, so it biases nothing.
-    pub fn examples(&self, rows: &[Row], count: usize, rng: &mut fastrand::Rng) -> Vec<Example> {
-        let weight = |row: &Row| (-0.5 * row[Feature::LongCount as usize]).exp2();
-        let scale =
-            count as f32 / rows.iter().map(|row| f64::from(weight(row))).sum::<f64>() as f32;
-        let mut examples = Vec::with_capacity(count);
-        for (index, (row, next)) in rows.iter().zip(self.span.next_uses()).enumerate() {
-            let wait = if next == NEVER {
-                f32::INFINITY
-            } else {
-                (next as usize - index) as f32 * self.stride()
-            };
-            let observed = (rows.len() - 1 - index) as f32 * self.stride();
-            let copies = (weight(row) * scale + rng.f32()) as usize;
-            examples.extend(std::iter::repeat_n(
-                Example {
-                    row: *row,
-                    wait,
-                    observed,
-                },
-                copies,
-            ));
-        }
-        examples
+    /// How a model does in the real policy core, guard included.
+    pub fn replay(&self, model: &[u8], warmup: usize) -> Result<Ratios> {
+        Ok(sim::replay(self.span, &self.settings, &[model], warmup)?.ratios())
     }
 
-    /// The hit ratio of a model in the real policy core, guard included.
-    pub fn replay(&self, model: &[u8], warmup: usize, objective: Objective) -> Result<f64> {
-        Ok(hit_ratio(
-            &sim::replay(self.span, &self.settings, &[model], warmup)?,
-            objective,
-        ))
-    }
-
-    pub fn replay_lru(&self, warmup: usize, objective: Objective) -> Result<f64> {
+    pub fn replay_lru(&self, warmup: usize) -> Result<Ratios> {
         let settings = Settings {
             admission: Some(AdmissionName::All),
             ..self.settings.clone()
         };
-        Ok(hit_ratio(
-            &sim::replay(self.span, &settings, &[], warmup)?,
-            objective,
-        ))
-    }
-}
-
-pub fn hit_ratio(score: &Score, objective: Objective) -> f64 {
-    match objective {
-        Objective::Objects => score.object_hit_ratio(),
-        Objective::Bytes => score.byte_hit_ratio(),
+        Ok(sim::replay(self.span, &settings, &[], warmup)?.ratios())
     }
 }

@@ -19,6 +19,12 @@ const MOST_NAMES: usize = 50_000;
 const LONGEST_NAME: usize = 200;
 /// URLs are looked up in batches, so that the processor can overlap their cache misses.
 const BATCH: usize = 512;
+/// The proxy's bookkeeping for an object, and a usual URL and head.
+const OVERHEAD: u32 = 1500;
+/// A window of traffic is not sampled below this share of its URLs, or to fewer of them than this
+/// share of its requests. By then the site's objects fit the cache, and waiting longer shows no more.
+const LEAST_RATE: f64 = 1.0 / 4096.0;
+const LEAST_URL_SHARE: usize = 50;
 
 /// A request whose object is not settled yet.
 #[derive(Clone, Copy)]
@@ -29,6 +35,7 @@ pub struct Entry {
     pub url: u32,
     client: u32,
     lifetime: u32,
+    renewable: bool,
     pub measure: Measure,
     file: u16,
 }
@@ -54,7 +61,10 @@ pub struct Collector {
     /// The share of URLs kept, which halves whenever the entries pass the limit.
     rate: f64,
     offered_requests: u64,
-    offered_bytes: f64,
+    /// The requests and bytes that the entries are a sample of.
+    represented: (f64, f64),
+    /// Some of the input is of HTTP responses, and not a research trace.
+    has_responses: bool,
     summary: Summary,
 }
 
@@ -76,6 +86,11 @@ impl Collector {
         self.offered_requests
     }
 
+    /// The share of URLs that is kept.
+    pub fn rate(&self) -> f64 {
+        self.rate
+    }
+
     pub fn held(&self) -> usize {
         self.entries.len()
     }
@@ -87,7 +102,8 @@ impl Collector {
         }
     }
 
-    pub(super) fn note_format(&mut self, name: &'static str) {
+    pub(super) fn note_format(&mut self, name: &'static str, is_of_responses: bool) {
+        self.has_responses |= is_of_responses;
         if !self.summary.formats.contains(&name) {
             self.summary.formats.push(name);
         }
@@ -119,12 +135,13 @@ impl Collector {
             sent,
             client,
             lifetime,
+            renewable,
             measure,
             ..
         } = record;
         let (key, place) = (record.key(), self.place(line));
         self.offered_requests += 1;
-        self.offered_bytes += sent as f64;
+        self.represented = (self.represented.0 + 1.0, self.represented.1 + sent as f64);
         if self.rate < 1.0 && !is_sampled(key, self.rate) {
             return self.summary.skip(Skip::Sampled, place);
         }
@@ -143,6 +160,7 @@ impl Collector {
             url: 0,
             client,
             lifetime,
+            renewable,
             measure,
             file,
         });
@@ -156,10 +174,14 @@ impl Collector {
             self.number_urls();
         }
         while self.entries.len() > self.limit {
-            self.rate /= 2.0;
-            let rate = self.rate;
-            self.skip_entries(Skip::Sampled, |_, url| !is_sampled(url.key, rate));
+            self.halve();
         }
+    }
+
+    fn halve(&mut self) {
+        self.rate /= 2.0;
+        let rate = self.rate;
+        self.skip_entries(Skip::Sampled, |_, url| !is_sampled(url.key, rate));
     }
 
     fn number_urls(&mut self) {
@@ -175,12 +197,28 @@ impl Collector {
         }
     }
 
-    /// Forgets all but the `count` requests that are newest.
-    pub fn keep_newest(&mut self, count: usize) {
+    /// Keeps at most `count` requests. It drops the oldest, unless the rest would be for fewer
+    /// distinct bytes than are `wanted`: then it keeps fewer URLs, and all of their past.
+    pub fn keep_window(&mut self, count: usize, wanted: u64) {
         self.sort_by_time();
-        self.entries
-            .drain(..self.entries.len().saturating_sub(count));
-        self.drop_unused_urls();
+        while let Some(excess @ 1..) = self.entries.len().checked_sub(count) {
+            let mut sizes = vec![0; self.urls.len()];
+            for entry in &self.entries[excess..] {
+                sizes[entry.url as usize] = entry.size.max(sizes[entry.url as usize]);
+            }
+            let distinct = sizes.iter().map(|&size| size as f64).sum::<f64>() / self.rate;
+            let can_halve =
+                self.rate > LEAST_RATE && self.urls.len() >= 2 * count / LEAST_URL_SHARE;
+            if distinct < wanted as f64 && can_halve {
+                self.halve();
+                continue;
+            }
+            let bytes = |entries: &[Entry]| entries.iter().map(|it| it.sent as f64).sum::<f64>();
+            self.represented.0 *= count as f64 / self.entries.len() as f64;
+            self.represented.1 *= bytes(&self.entries[excess..]) / bytes(&self.entries).max(1.0);
+            self.entries.drain(..excess);
+            self.drop_unused_urls();
+        }
     }
 
     fn skip_entries(&mut self, reason: Skip, unwanted: impl Fn(&Entry, &Url) -> bool) {
@@ -243,13 +281,13 @@ impl Collector {
     pub fn finish(mut self) -> Trace {
         let sample = (self.rate < 1.0).then(|| {
             self.summary.warnings.push(format!(
-                "the log is longer than --max-requests, so it was sampled by object: 1 URL in {} is \
+                "the log is longer than --max-requests or --recent, so it was sampled by object: 1 URL in {} is \
                  kept, caches are scaled to match, and the figures are estimates",
                 1.0 / self.rate
             ));
             let bytes = self.entries.iter().map(|entry| entry.sent as f64).sum();
             let kept = (self.entries.len() as f64, bytes);
-            Sample::new(self.rate, kept, (self.offered_requests as f64, self.offered_bytes))
+            Sample::new(self.rate, kept, self.represented)
         });
         self.sort_by_time();
         let irregular = sizes::irregular_urls(&self.entries, self.urls.len());
@@ -269,6 +307,7 @@ impl Collector {
             rows,
             keys,
             keys_logged,
+            overhead: if self.has_responses { OVERHEAD } else { 0 },
             names: self.names,
             sample,
             summary: self.summary,
@@ -293,6 +332,7 @@ fn number_objects(entries: Vec<Entry>, urls: &[Url]) -> (Vec<Row>, Vec<Key>) {
             sent,
             client,
             lifetime,
+            renewable,
             ..
         } = entry;
         let (url, first) = (&urls[entry.url as usize], &mut firsts[entry.url as usize]);
@@ -314,6 +354,7 @@ fn number_objects(entries: Vec<Entry>, urls: &[Url]) -> (Vec<Row>, Vec<Key>) {
             object,
             client,
             lifetime,
+            renewable,
         }
     };
     (entries.into_iter().map(row).collect(), keys)

@@ -25,7 +25,7 @@ pub fn looks_like(head: &[u8]) -> bool {
 }
 
 pub fn read(stream: impl Read, collector: &mut Collector) -> io::Result<()> {
-    collector.note_format("oracleGeneral");
+    collector.note_format("oracleGeneral", false);
     let mut stream = BufReader::with_capacity(1 << 16, stream);
     let (mut bytes, mut record) = ([0; RECORD], Record::default());
     for number in 1.. {

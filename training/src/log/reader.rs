@@ -59,7 +59,7 @@ impl<'a> Reader<'a> {
         let head = std::mem::take(&mut self.head);
         if !head.is_empty() {
             let format = format::detect(&head, self.input)?;
-            collector.note_format(format.name());
+            collector.note_format(format.name(), format.is_of_responses());
             self.format = Some(format);
             for (number, line) in head {
                 self.parse(number, &line, collector);

@@ -34,6 +34,7 @@ pub struct Record {
     pub sent: u64,
     /// Seconds, or [`FOREVER`].
     pub lifetime: u32,
+    pub renewable: bool,
 }
 
 impl Record {
@@ -55,6 +56,7 @@ impl Record {
         };
         self.sent = size;
         self.lifetime = FOREVER;
+        self.renewable = false;
     }
 
     pub fn set_client(&mut self, address: &str) {

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use rlcache_core::policy::{Key, Request, Time};
+use rlcache_core::policy::{Key, Lifetime, Request, Time};
 use rustc_hash::FxHashMap;
 
 use super::{Sample, Summary, sample::is_sampled};
 
 /// The lifetime of a response whose log does not give one.
-pub const FOREVER: u32 = u32::MAX;
+pub const FOREVER: u32 = Lifetime::UNLIMITED;
 /// The next use of an object that is not requested again.
 pub const NEVER: u32 = u32::MAX;
 
@@ -24,6 +24,8 @@ pub struct Row {
     pub client: u32,
     /// Seconds, or [`FOREVER`].
     pub lifetime: u32,
+    /// The response is known to have a validator.
+    pub renewable: bool,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -32,6 +34,8 @@ pub struct Trace {
     pub(super) keys: Vec<Key>,
     /// The keys are the ones that a running proxy used.
     pub(super) keys_logged: bool,
+    /// The bytes that the proxy would add to each body. A research trace has none.
+    pub(super) overhead: u32,
     pub(super) names: FxHashMap<Key, String>,
     pub(super) sample: Option<Sample>,
     pub(super) summary: Summary,
@@ -47,6 +51,7 @@ impl Trace {
             size,
             client,
             time,
+            lifetime,
             ..
         } in requests
         {
@@ -60,7 +65,8 @@ impl Trace {
                 sent: size,
                 object,
                 client,
-                lifetime: FOREVER,
+                lifetime: lifetime.seconds,
+                renewable: lifetime.renewable,
             });
         }
         trace.summary.used = trace.rows.len() as u64;
@@ -91,50 +97,6 @@ impl Trace {
         }
         self.names = names;
     }
-
-    /// A sample by object with about `requests` requests, or nothing if the trace has no more.
-    pub fn thinned(&self, requests: usize) -> Option<Self> {
-        if self.rows.len() <= requests {
-            return None;
-        }
-        let rate = requests as f64 / self.rows.len() as f64;
-        let mut thin = Self {
-            keys_logged: self.keys_logged,
-            summary: self.summary.clone(),
-            ..Self::default()
-        };
-        let mut renumber = |&key: &Key| {
-            // Another hash than the one that sampled the log itself.
-            is_sampled(key.slice(0), rate).then(|| {
-                thin.keys.push(key);
-                thin.keys.len() as u32 - 1
-            })
-        };
-        let numbers: Vec<_> = self.keys.iter().map(&mut renumber).collect();
-        let kept = |row: &Row| {
-            Some(Row {
-                object: numbers[row.object as usize]?,
-                ..*row
-            })
-        };
-        thin.rows = self.rows.iter().filter_map(kept).collect();
-        let totals = |rows: &[Row]| {
-            (
-                rows.len() as f64,
-                rows.iter().map(|row| row.sent as f64).sum(),
-            )
-        };
-        let (outer, inner) = (
-            self.all().sample(),
-            Sample::new(rate, totals(&thin.rows), totals(&self.rows)),
-        );
-        thin.sample = Some(Sample {
-            rate: outer.rate * inner.rate,
-            request_excess: outer.request_excess * inner.request_excess,
-            byte_excess: outer.byte_excess * inner.byte_excess,
-        });
-        (!thin.rows.is_empty()).then_some(thin)
-    }
 }
 
 /// A run of consecutive requests of a trace.
@@ -163,6 +125,8 @@ impl<'a> Span<'a> {
             size,
             object,
             client,
+            lifetime,
+            renewable,
             ..
         } = self.rows[index];
         Request {
@@ -170,7 +134,13 @@ impl<'a> Span<'a> {
             size,
             client,
             time,
-            ..Request::default()
+            overhead: self.trace.overhead,
+            part: None,
+            lifetime: Lifetime {
+                seconds: lifetime,
+                left: None,
+                renewable,
+            },
         }
     }
 
@@ -216,6 +186,82 @@ impl<'a> Span<'a> {
             .iter()
             .filter(|row| !std::mem::replace(&mut seen[row.object as usize], true));
         firsts.fold(0, |total, row| total.saturating_add(row.size))
+    }
+
+    /// A sample by object with about `requests` requests, or nothing if there are no more, or
+    /// too few objects to sample.
+    pub fn thinned(self, requests: usize) -> Option<Trace> {
+        if self.rows.len() <= requests {
+            return None;
+        }
+        let rate = requests as f64 / self.rows.len() as f64;
+        let mut thin = Trace {
+            keys_logged: self.trace.keys_logged,
+            overhead: self.trace.overhead,
+            summary: self.trace.summary.clone(),
+            ..Trace::default()
+        };
+        let mut renumber = |&key: &Key| {
+            // Another hash than the one that sampled the log itself.
+            is_sampled(key.slice(0), rate).then(|| {
+                thin.keys.push(key);
+                thin.keys.len() as u32 - 1
+            })
+        };
+        let numbers: Vec<_> = self.trace.keys.iter().map(&mut renumber).collect();
+        let kept = |row: &Row| {
+            Some(Row {
+                object: numbers[row.object as usize]?,
+                ..*row
+            })
+        };
+        thin.rows = self.rows.iter().filter_map(kept).collect();
+        let totals = |rows: &[Row]| {
+            (
+                rows.len() as f64,
+                rows.iter().map(|row| row.sent as f64).sum(),
+            )
+        };
+        let (outer, inner) = (
+            self.sample(),
+            Sample::new(rate, totals(&thin.rows), totals(self.rows)),
+        );
+        thin.sample = Some(Sample {
+            rate: outer.rate * inner.rate,
+            request_excess: outer.request_excess * inner.request_excess,
+            byte_excess: outer.byte_excess * inner.byte_excess,
+        });
+        (thin.rows.len() > requests / 100).then_some(thin)
+    }
+
+    /// Where, in this sample of `whole`, the requests from `index` of that one start.
+    pub fn position_of(self, whole: Self, index: usize) -> usize {
+        if self.len() == whole.len() || index == 0 {
+            return index;
+        }
+        let (time, in_proportion) = (whole.rows[index - 1].time, self.len() * index / whole.len());
+        // Times may be too coarse to tell.
+        let earliest = self.rows.partition_point(|row| row.time < time);
+        in_proportion.clamp(
+            earliest,
+            self.rows
+                .partition_point(|row| row.time <= time)
+                .max(earliest),
+        )
+    }
+
+    /// A busier site: copies of these requests in turn, each for objects of its own. Each copy starts
+    /// `offset` requests further in than the last, and goes round.
+    pub fn copies(self, count: usize, offset: usize) -> impl Iterator<Item = Request> + 'a {
+        (0..self.len() * count).map(move |number| {
+            let (index, copy) = (number / count, number % count);
+            let request = self.get((index + copy * offset) % self.len());
+            Request {
+                key: request.key.slice(copy as u32),
+                time: self.rows[index].time,
+                ..request
+            }
+        })
     }
 
     /// For each request, the index of the next one for the same object, or [`NEVER`].

@@ -1,16 +1,16 @@
 //! Trains `deepchunk` on the paper's reward, computed from its stall model.
 
 use anyhow::{Result, bail};
-use rlcache_core::policy::deepchunk::{
+use rlcache_core::policy::learned::deepchunk::{
     CHUNK_SIZES, DeepChunk, FEATURES, Rates, Setup, chunks, is_video,
 };
 use rlcache_core::policy::{Key, Request};
 use rlcache_core::size;
 use rustc_hash::FxHashMap;
 
-use super::Lesson;
+use super::Dataset;
+use super::bare_cache;
 use super::dqn::{Learner, Network, Plan, Shape};
-use super::shelf::Shelf;
 
 pub const DECISIONS: u64 = 20_000;
 const DISCOUNT: f32 = 0.5;
@@ -38,11 +38,11 @@ pub fn chunk_size_for(requests: &[Request], capacity: u64) -> u64 {
 
 /// `rates` gives the speeds at which the request with each index is viewed.
 pub fn train(
-    lesson: Lesson,
+    dataset: Dataset,
     setup: Setup,
     rates: impl Fn(usize) -> Rates,
 ) -> Result<(Network, Vec<f64>)> {
-    let viewings = Viewings::new(lesson.requests, setup.chunk_size);
+    let viewings = Viewings::new(dataset.requests, setup.chunk_size);
     if viewings.total == 0 {
         bail!(
             "deepchunk caches objects of more than two chunks ({} each), and the log has none; \
@@ -53,34 +53,34 @@ pub fn train(
     let learner = Learner::new(Plan {
         shape: Shape::plain(FEATURES.len()),
         discount: DISCOUNT,
-        decisions: lesson.decisions,
+        decisions: dataset.decisions,
         horizon: 1,
-        seed: lesson.seed,
+        seed: dataset.seed,
     })?;
-    let mut shelf = Shelf::new(
-        DeepChunk::new(learner, setup, lesson.capacity),
-        lesson.capacity,
+    let mut cache = bare_cache(
+        DeepChunk::new(learner, setup, dataset.capacity),
+        dataset.capacity,
     );
     let mut viewed = 0;
-    for (index, request) in lesson.passes().enumerate() {
-        if shelf.policy.agent.is_done() {
+    for (index, request) in dataset.passes().enumerate() {
+        if cache.order.agent.is_done() {
             break;
         }
         if !is_video(request.size, setup.chunk_size) {
-            shelf.serve(request);
+            cache.serve(request);
             continue;
         }
         viewed += 1;
-        shelf.policy.setup.rates = rates(index % lesson.requests.len());
-        let earlier = shelf.policy.agent.last();
+        cache.order.setup.rates = rates(index % dataset.requests.len());
+        let earlier = cache.order.agent.last();
         // Chunks that can never be cached need not be played.
-        let playable = (lesson.capacity / setup.chunk_size) as usize;
+        let playable = (dataset.capacity / setup.chunk_size) as usize;
         for chunk in chunks(*request, setup.chunk_size).take(playable) {
-            shelf.serve(&chunk);
+            cache.serve(&chunk);
         }
         // The paper's reward for the next viewing mostly reflects which video that happens to be.
         // The change that the action makes to it, over many viewings, has the same optimum.
-        let policy = &mut shelf.policy;
+        let policy = &mut cache.order;
         if let Some((step, action)) = policy.agent.last().filter(|last| Some(*last) != earlier) {
             let changes = policy.changes(action).iter();
             let gain: f64 = changes
@@ -90,7 +90,7 @@ pub fn train(
             policy.agent.credit(step, reward as f32);
         }
     }
-    shelf.policy.agent.finish()
+    cache.order.agent.finish()
 }
 
 /// Where each video comes among the viewings of the log.

@@ -7,13 +7,14 @@
 use anyhow::Result;
 use clap::ValueEnum;
 use rlcache_core::policy::eviction::Lru;
-use rlcache_core::policy::prefetch::deepref::{DeePref, STEP_FEATURES, STEPS, WIDTH, latency};
-use rlcache_core::policy::{Cache, Decision, Event, Key, Purpose, Request, Settings};
+use rlcache_core::policy::learned::deepref::{DeePref, STEP_FEATURES, STEPS, WIDTH, latency};
+use rlcache_core::policy::tier::{Placement, Tier};
+use rlcache_core::policy::{Access, Cache, Decision, Event, Key, Purpose, Request, Settings};
 use rustc_hash::FxHashMap;
 
-use super::Lesson;
+use super::Dataset;
+use super::bare_cache;
 use super::dqn::{Learner, Network, Plan, Recurrence, Shape, StepId};
-use super::shelf::Shelf;
 
 pub const DECISIONS: u64 = 30_000;
 const DISCOUNT: f32 = 0.5;
@@ -41,7 +42,7 @@ pub enum Stage {
 
 /// `price` is what a prefetch costs, as a multiple of its normalised latency.
 pub fn train(
-    lesson: Lesson,
+    dataset: Dataset,
     architecture: Architecture,
     stage: Stage,
     price: f32,
@@ -56,29 +57,29 @@ pub fn train(
             recurrence,
         },
         discount: DISCOUNT,
-        decisions: lesson.decisions,
+        decisions: dataset.decisions,
         horizon: match stage {
-            Stage::Proxy => HORIZON.min(lesson.decisions / 10),
+            Stage::Proxy => HORIZON.min(dataset.decisions / 10),
             Stage::Edge { episode } => episode as u64,
         },
-        seed: lesson.seed,
+        seed: dataset.seed,
     })?;
-    let mut prefetcher = DeePref::new(learner, lesson.capacity);
-    let mut store = Store::new(stage, lesson)?;
+    let mut prefetcher = DeePref::new(learner, dataset.capacity);
+    let mut store = Store::new(stage, dataset)?;
     // The decision that is the reason why an object is cached, or why it is not.
     let mut causes: FxHashMap<Key, (StepId, Cause)> = FxHashMap::default();
     // Each object's size, and the index of the request at which it was last used or loaded.
     let mut objects: FxHashMap<Key, (u64, usize)> = FxHashMap::default();
-    for (index, request) in lesson.passes().enumerate() {
+    for (index, request) in dataset.passes().enumerate() {
         if prefetcher.agent.is_done() {
             break;
         }
         // A second pass must not know the successors that it is about to be tested on.
-        if index % lesson.requests.len() == 0 {
-            prefetcher = DeePref::new(prefetcher.agent, lesson.capacity);
+        if index % dataset.requests.len() == 0 {
+            prefetcher = DeePref::new(prefetcher.agent, dataset.capacity);
         }
         if matches!(stage, Stage::Edge { episode } if index % episode == 0) {
-            store = Store::new(stage, lesson)?;
+            store = Store::new(stage, dataset)?;
             causes.clear();
         }
         let hit = store.serve(request);
@@ -93,7 +94,7 @@ pub fn train(
         prefetcher.observe(request, hit);
         let choice = match &store {
             Store::Proxy(cache) => prefetcher.choose(request, &**cache),
-            Store::Edge(shelf) => prefetcher.choose(request, shelf),
+            Store::Edge(cache) => prefetcher.choose(request, &**cache),
         };
         if let (Some(key), Some((step, _))) = (choice, prefetcher.agent.last()) {
             let size = objects[&key].0;
@@ -129,17 +130,19 @@ enum Cause {
 
 enum Store {
     Proxy(Box<Cache>),
-    Edge(Shelf<Lru>),
+    Edge(Box<Tier<Lru>>),
 }
 
 impl Store {
-    fn new(stage: Stage, lesson: Lesson) -> Result<Self> {
+    fn new(stage: Stage, dataset: Dataset) -> Result<Self> {
         Ok(match stage {
             Stage::Proxy => Self::Proxy(Box::new(Cache::new(&Settings {
                 purpose: Purpose::Replay,
-                ..Settings::new(lesson.capacity)
+                ..Settings::for_memory(dataset.capacity)
             })?)),
-            Stage::Edge { .. } => Self::Edge(Shelf::new(Lru::default(), lesson.capacity)),
+            Stage::Edge { .. } => {
+                Self::Edge(Box::new(bare_cache(Lru::default(), dataset.capacity)))
+            }
         })
     }
 
@@ -151,7 +154,7 @@ impl Store {
                 cache.process(&[Event::Offer(*request)], &mut Vec::new());
                 hit
             }
-            Self::Edge(shelf) => shelf.look_up(request),
+            Self::Edge(cache) => cache.look_up(Access::of(request)).was_cached(),
         }
     }
 
@@ -167,7 +170,13 @@ impl Store {
                     _ => None,
                 }));
             }
-            Self::Edge(shelf) => shelf.store(&object, |_, victim| victims.push(victim)),
+            Self::Edge(cache) => {
+                let evicted = |_: &mut Lru, victim| victims.push(victim);
+                cache.remove(object.key);
+                cache
+                    .store(Access::of(&object), Placement::Forced, evicted)
+                    .ok();
+            }
         }
         victims
     }

@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 
 use anyhow::Result;
-use rlcache_core::policy::drlcache::{DrlCache, FEATURES, FREQUENCY_COLUMN, IDLE_COLUMN};
-use rlcache_core::policy::{Key, Objective, Request};
+use rlcache_core::policy::learned::drlcache::{DrlCache, FEATURES, FREQUENCY_COLUMN, IDLE_COLUMN};
+use rlcache_core::policy::{Access, Key, Request, tier::Placement};
 use rustc_hash::FxHashMap;
 
-use super::Lesson;
+use super::Dataset;
+use super::bare_cache;
 use super::dqn::{Exploration, Learner, Network, Plan, Shape, StepId};
-use super::shelf::Shelf;
 
 pub const DECISIONS: u64 = 40_000;
 const DISCOUNT: f32 = 0.9;
@@ -18,36 +18,36 @@ const PENALTY: (f32, f32) = (-10.0, -50.0);
 /// Brings Q-values near 1.
 const REWARD_SCALE: f32 = 0.02;
 
-pub fn train(lesson: Lesson) -> Result<(Network, Vec<f64>)> {
-    let bytes: f64 = lesson
+pub fn train(dataset: Dataset) -> Result<(Network, Vec<f64>)> {
+    let bytes: f64 = dataset
         .requests
         .iter()
         .map(|request| request.size as f64)
         .sum();
-    let mean_size = (bytes / lesson.requests.len() as f64).max(1.0);
-    let weight = |request: &Request| match lesson.objective {
-        Objective::Objects => REWARD_SCALE,
-        Objective::Bytes => REWARD_SCALE * (request.size as f64 / mean_size).min(100.0) as f32,
+    let mean_size = (bytes / dataset.requests.len() as f64).max(1.0);
+    let weight = |request: &Request| {
+        let size = (request.size as f64 / mean_size).min(100.0);
+        REWARD_SCALE * dataset.objective.reward(size) as f32
     };
     // The paper blames a victim only for the very next miss, which in a cache of real size it
     // almost never causes. Here blame lasts for about as many evictions as the cache has objects.
-    let horizon = ((lesson.capacity as f64 / mean_size) as u64).clamp(16, 4000);
+    let horizon = ((dataset.capacity as f64 / mean_size) as u64).clamp(16, 4000);
     let mut learner = Learner::new(Plan {
         shape: Shape::plain(FEATURES.len()),
         discount: DISCOUNT,
-        decisions: lesson.decisions,
+        decisions: dataset.decisions,
         horizon,
-        seed: lesson.seed,
+        seed: dataset.seed,
     })?;
     let mut rates = Rates::default();
     learner.exploration = rates.exploration();
 
-    let mut shelf = Shelf::new(DrlCache::new(learner, lesson.seed), lesson.capacity);
+    let mut cache = bare_cache(DrlCache::new(learner, dataset.seed), dataset.capacity);
     let mut victims: FxHashMap<Key, (StepId, u64)> = FxHashMap::default();
     let mut hits = 0;
-    for request in lesson.passes() {
-        let hit = shelf.look_up(request);
-        let learner = &mut shelf.policy.agent;
+    for request in dataset.passes() {
+        let hit = cache.look_up(Access::of(request)).was_cached();
+        let learner = &mut cache.order.agent;
         if learner.is_done() {
             break;
         }
@@ -62,7 +62,8 @@ pub fn train(lesson: Lesson) -> Result<(Network, Vec<f64>)> {
             let penalty = PENALTY.0 + PENALTY.1 / (hits - hits_then + 1) as f32;
             learner.credit(step, penalty * weight(request));
         }
-        shelf.store(request, |policy, victim| {
+        cache.remove(request.key);
+        let evicted = |policy: &mut DrlCache<Learner>, victim| {
             let learner = &mut policy.agent;
             if let Some((step, _)) = learner.last() {
                 victims.insert(victim, (step, hits));
@@ -71,9 +72,12 @@ pub fn train(lesson: Lesson) -> Result<(Network, Vec<f64>)> {
                 rates.observe(reward);
                 learner.exploration = rates.exploration();
             }
-        });
+        };
+        cache
+            .store(Access::of(request), Placement::Offered, evicted)
+            .ok();
     }
-    shelf.policy.agent.finish()
+    cache.order.agent.finish()
 }
 
 /// The chances `ε1` of a random eviction and `ε2` of LRU's or LFU's. They rise while the recent

@@ -6,30 +6,26 @@ mod deepref;
 mod dqn;
 mod drlcache;
 mod options;
-mod player;
 mod reproduce;
-mod shelf;
 mod tqc;
 
 use std::collections::BTreeMap;
 
 use anyhow::{Result, bail, ensure};
 use rlcache_core::model::graph::{Graph, INPUT};
-use rlcache_core::policy::agent::SETUP_KEY;
-use rlcache_core::policy::deepchunk::{self as chunking, Rates};
+use rlcache_core::policy::learned::agent::SETUP_KEY;
+use rlcache_core::policy::learned::deepchunk::{self as chunking, Rates};
+use rlcache_core::policy::learned::tqc::{self as schedule, Calendar, MIN_SLOT_SECONDS};
 use rlcache_core::policy::prefetch::is_prefetchable;
-use rlcache_core::policy::prefetch::tqc::{self as schedule, Calendar, MIN_SLOT_SECONDS};
 use rlcache_core::policy::{Objective, PolicyName, Request};
+use rlcache_core::policy::{eviction::Eviction, tier::Tier};
 use rlcache_core::size;
 
-use crate::learn::{Job, Trained};
+use crate::job::{Job, TRAINING_SHARE, Trained};
 use crate::log::Span;
 pub use options::Options;
-pub use player::Player;
 pub use reproduce::{Reproduce, reproduce};
 
-/// The share of a log that is trained on. The rest is left for judging the model.
-const TRAINING_SHARE: f64 = 0.8;
 /// A Q-network trains on at most this many requests, the latest.
 const MAX_REQUESTS: usize = 500_000;
 /// Training ends after this many requests even if they called for too few decisions.
@@ -37,7 +33,7 @@ const MAX_PLAYED: usize = 3_000_000;
 
 /// What a Q-network learns from.
 #[derive(Clone, Copy)]
-struct Lesson<'a> {
+struct Dataset<'a> {
     requests: &'a [Request],
     capacity: u64,
     objective: Objective,
@@ -45,11 +41,16 @@ struct Lesson<'a> {
     seed: u64,
 }
 
-impl Lesson<'_> {
+impl Dataset<'_> {
     /// The requests, over and over.
     fn passes(&self) -> impl Iterator<Item = &Request> {
         self.requests.iter().cycle().take(MAX_PLAYED)
     }
+}
+
+/// A cache with no admission policy and no guard, in which only bodies take space.
+fn bare_cache<E: Eviction>(order: E, capacity: u64) -> Tier<E> {
+    Tier::new(order, capacity, u64::MAX)
 }
 
 /// Trains on the first part of a log.
@@ -77,7 +78,9 @@ fn train_on_all(log: Span, options: &Options, job: Job) -> Result<Trained> {
         model: learned.graph.encode(job.policy, &facts),
         trained_on: log.len(),
         curve: learned.curve,
-        note: learned.note,
+        judged_at: job.capacity,
+        stages: Vec::new(),
+        notes: learned.note.into_iter().collect(),
     })
 }
 
@@ -95,7 +98,7 @@ fn q_network(log: Span, options: &Options, job: Job) -> Result<Learned> {
     // A cache that never fills makes no decisions. The features are relative to the cache's size,
     // so what is learned in a smaller one carries over.
     let capacity = job.capacity.min(recent.unique_bytes() / 10 * 9).max(1);
-    let lesson = |decisions| Lesson {
+    let dataset = |decisions| Dataset {
         requests: &requests,
         capacity,
         objective: job.objective,
@@ -104,9 +107,9 @@ fn q_network(log: Span, options: &Options, job: Job) -> Result<Learned> {
     };
     let (mut setup, mut note) = (None, None);
     let (network, curve) = match job.policy {
-        PolicyName::Drlcache => drlcache::train(lesson(drlcache::DECISIONS))?,
+        PolicyName::Drlcache => drlcache::train(dataset(drlcache::DECISIONS))?,
         PolicyName::Deepref => deepref::train(
-            lesson(deepref::DECISIONS),
+            dataset(deepref::DECISIONS),
             options.q_network,
             deepref::Stage::Proxy,
             options.prefetch_price,
@@ -129,7 +132,7 @@ fn q_network(log: Span, options: &Options, job: Job) -> Result<Learned> {
                 size::format(2 * chunk_size),
                 size::format(chunk_size)
             ));
-            deepchunk::train(lesson(deepchunk::DECISIONS), chunking, |_| rates)?
+            deepchunk::train(dataset(deepchunk::DECISIONS), chunking, |_| rates)?
         }
         other => bail!("{other} is not a Q-network"),
     };

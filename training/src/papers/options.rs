@@ -2,8 +2,8 @@
 
 use anyhow::{Result, ensure};
 use jiff::SignedDuration;
-use rlcache_core::policy::deepchunk::CHUNK_SIZES;
-use rlcache_core::policy::prefetch::tqc::MAX_SLOTS;
+use rlcache_core::policy::learned::deepchunk::CHUNK_SIZES;
+use rlcache_core::policy::learned::tqc::MAX_SLOTS;
 use rlcache_core::size;
 
 use super::deepref::Architecture;

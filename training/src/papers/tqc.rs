@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use rlcache_core::policy::Request;
-use rlcache_core::policy::prefetch::tqc::Calendar;
+use rlcache_core::policy::learned::tqc::Calendar;
 use rustc_hash::FxHashMap;
 
 /// The weight of the next slot's value.

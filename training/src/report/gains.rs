@@ -11,16 +11,16 @@ use super::{
 };
 use crate::{
     log::Span,
-    sim::{self, Contender, Outcome},
+    sim::{self, Contender, Outcome, Ratio},
     text::{Table, count, percent},
-    train::Verdict,
+    verdict::Verdict,
 };
 
 /// The sizes plotted, as powers of two times the size trained for.
 const DOUBLINGS: [i32; 7] = [-4, -2, -1, 0, 1, 2, 4];
-const RATIOS: [(Objective, &str); 2] = [
-    (Objective::Objects, "Object hit ratio"),
-    (Objective::Bytes, "Byte hit ratio"),
+const RATIOS: [(Ratio, &str); 2] = [
+    (Ratio::Objects, "Object hit ratio"),
+    (Ratio::Bytes, "Byte hit ratio"),
 ];
 
 /// The best-known policies have colours, from Okabe and Ito's palette, and the rest are grey.
@@ -46,8 +46,7 @@ fn series(index: usize, label: String, points: impl Iterator<Item = (f64, f64)>)
     }
 }
 
-pub fn by_cache_size(page: &mut Html, span: Span, verdict: &Verdict) -> Result<()> {
-    let warmup = verdict.warmup(span);
+pub fn by_cache_size(page: &mut Html, span: Span, warmup: usize, verdict: &Verdict) -> Result<()> {
     let sizes = DOUBLINGS
         .map(|power| ((verdict.cache_bytes as f64 * 2f64.powi(power)) as u64).clamp(1, 1 << 61));
     let mut contenders = vec![Contender::with_model(&verdict.trained.model)];
@@ -76,21 +75,17 @@ pub fn by_cache_size(page: &mut Html, span: Span, verdict: &Verdict) -> Result<(
         );
     }
     page.section("Hit ratio against cache size", &introduction);
-    let plots = RATIOS.map(|(objective, caption)| {
+    let plots = RATIOS.map(|(ratio, caption)| {
         let xs = || DOUBLINGS.into_iter().map(f64::from);
         let line = |(index, sweep): (usize, &Vec<Outcome>)| {
             series(
                 index,
                 sweep[0].label(),
-                xs().zip(
-                    sweep
-                        .iter()
-                        .map(|outcome| outcome.score.hit_ratio(objective)),
-                ),
+                xs().zip(sweep.iter().map(|outcome| outcome.score.hit_ratio(ratio))),
             )
         };
         let mut lines: Vec<_> = sweeps.iter().enumerate().map(line).collect();
-        let bound = bounds.iter().map(|bound| bound.hit_ratio(objective));
+        let bound = bounds.iter().map(|bound| bound.hit_ratio(ratio));
         lines.push(series(lines.len(), "upper bound".into(), xs().zip(bound)));
         lines.sort_by_key(|line| line.colour == chart::FAINT);
         (caption, lines)
@@ -125,13 +120,13 @@ pub fn over_time(page: &mut Html, verdict: &Verdict) -> Result<()> {
         "Hit ratio over time",
         "From the start of the log, with an empty cache. The model was trained on the requests left of the dashed line.",
     );
-    let plots = RATIOS.map(|(objective, caption)| {
+    let plots = RATIOS.map(|(ratio, caption)| {
         let line = |(index, outcome): (usize, &Outcome)| {
             let Outcome { score, .. } = outcome;
             let points = score.timeline.iter().map(|period| {
                 (
                     elapsed.at(period.start),
-                    period.hit_ratio(objective, score.sample),
+                    period.hit_ratio(ratio, score.sample),
                 )
             });
             series(index, outcome.label(), points)
@@ -203,7 +198,7 @@ pub fn origin_traffic(page: &mut Html, verdict: &Verdict) {
     } else if verdict.objective == Objective::Objects
         && verdict.learned().origin_bytes() > verdict.lru().origin_bytes()
     {
-        introduction += " The model favours small objects. If bytes cost you more than requests, train with --objective bytes.";
+        introduction += " The model favours small objects. If bytes cost you more than requests, train with --objective balanced or bytes.";
     }
     page.section("Origin traffic saved", &introduction);
     let score = &verdict.lru().score;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use rlcache_core::{
     model::Model,
     policy::{
-        Decision, Event, PolicyName,
+        Decision, Event,
         features::{Extractor, Feature, Row, WIDTH},
         history::History,
     },
@@ -81,10 +81,8 @@ impl Inspection {
     /// How far the output moves when one feature is shuffled among the misses, as shares of one,
     /// largest first. It is empty for a model that ignores the features or has other inputs.
     pub fn importance(&mut self) -> Result<Vec<(Feature, f64)>> {
-        if !matches!(
-            self.model.info().policy,
-            PolicyName::RlCache | PolicyName::HitDensity
-        ) {
+        let info = self.model.info();
+        if !info.policy.takes_shared_features() || info.inputs != WIDTH {
             return Ok(Vec::new());
         }
         let outputs = self.model.run(self.rows.as_flattened())?;

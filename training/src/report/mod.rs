@@ -15,15 +15,16 @@ use rlcache_core::model::write_atomically;
 
 pub use inspect::Inspection;
 
-use crate::{log::Trace, sim, text::count, train::Verdict};
+use crate::{log::Trace, sim, text::count, verdict::Verdict};
 use html::Html;
 
 /// The plots over cache sizes take a hundred replays, so they use a sample of about this many requests.
 const MOST_REPLAYED: usize = 200_000;
 
 pub fn write(path: &Path, trace: &Trace, verdict: &Verdict) -> Result<()> {
-    let thinned = trace.thinned(MOST_REPLAYED);
+    let thinned = trace.all().thinned(MOST_REPLAYED);
     let sample = thinned.as_ref().unwrap_or(trace).all();
+    let warmup = sample.position_of(trace.all(), verdict.trained.trained_on);
     let mut page = Html::default();
     page.element("h1", &verdict.headline());
     page.paragraph(&format!(
@@ -36,11 +37,11 @@ pub fn write(path: &Path, trace: &Trace, verdict: &Verdict) -> Result<()> {
         None,
     ));
     verdict.notes().iter().for_each(|note| page.paragraph(note));
-    gains::by_cache_size(&mut page, sample, verdict)?;
+    gains::by_cache_size(&mut page, sample, warmup, verdict)?;
     gains::over_time(&mut page, verdict)?;
     gains::origin_traffic(&mut page, verdict);
     active::section(&mut page, trace.all(), verdict.cache_bytes)?;
-    model::sections(&mut page, sample, verdict)?;
+    model::sections(&mut page, sample, warmup, verdict)?;
     traffic::section(&mut page, trace);
     write_atomically(path, page.finish().as_bytes())
 }

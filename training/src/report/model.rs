@@ -10,16 +10,12 @@ use super::{
     chart::{self, Chart, Series},
     html::{Cell, Html},
 };
-use crate::{log::Span, text::percent, train::Verdict};
+use crate::{log::Span, text::percent, verdict::Verdict};
 
-pub fn sections(page: &mut Html, span: Span, verdict: &Verdict) -> Result<()> {
+pub fn sections(page: &mut Html, span: Span, warmup: usize, verdict: &Verdict) -> Result<()> {
     learning_curve(page, &verdict.trained.curve)?;
-    let mut inspection = Inspection::new(
-        span,
-        verdict.cache_bytes,
-        &verdict.trained.model,
-        verdict.warmup(span),
-    )?;
+    let mut inspection =
+        Inspection::new(span, verdict.cache_bytes, &verdict.trained.model, warmup)?;
     admissions(page, &inspection);
     importance(page, &inspection.importance()?);
     correlation(page, &inspection);

@@ -5,10 +5,9 @@
 //! requests. A cache has its capacity times the length of the trace to spend. No policy beats one
 //! that may spend it all at any time, and so buys the cheapest hits first.
 
-use rlcache_core::policy::Objective;
 use serde::Serialize;
 
-use super::score::hit_ratio;
+use super::{Ratio, score::hit_ratio};
 use crate::log::{NEVER, Span};
 
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -19,10 +18,10 @@ pub struct Bound {
 }
 
 impl Bound {
-    pub fn hit_ratio(&self, objective: Objective) -> f64 {
-        match objective {
-            Objective::Objects => self.object_hit_ratio,
-            Objective::Bytes => self.byte_hit_ratio,
+    pub fn hit_ratio(&self, ratio: Ratio) -> f64 {
+        match ratio {
+            Ratio::Objects => self.object_hit_ratio,
+            Ratio::Bytes => self.byte_hit_ratio,
         }
     }
 }
@@ -37,14 +36,14 @@ struct Interval {
 /// One bound for each capacity, on the requests after the first `warmup`.
 pub fn upper_bounds(span: Span, capacities: &[u64], warmup: usize) -> Vec<Bound> {
     let (sample, next_uses) = (span.sample(), span.next_uses());
-    let ratios = |objective: Objective, excess: f64| -> Vec<f64> {
+    let ratios = |ratio: Ratio, excess: f64| -> Vec<f64> {
         let total = span.rows()[warmup..]
             .iter()
-            .map(|row| objective.worth(row.sent))
+            .map(|row| ratio.weight(row.sent))
             .sum();
         // The budget holds over the whole trace, and over the scored part alone. Either may bind.
         let [whole, scored] = [0, warmup].map(|from| {
-            let intervals = intervals(span, &next_uses, objective, from, warmup);
+            let intervals = intervals(span, &next_uses, ratio, from, warmup);
             let buy = |&capacity: &u64| buy(&intervals, sample.scale(capacity), span.len() - from);
             capacities.iter().map(buy).collect::<Vec<_>>()
         });
@@ -54,8 +53,8 @@ pub fn upper_bounds(span: Span, capacities: &[u64], warmup: usize) -> Vec<Bound>
             .map(|(a, b)| hit_ratio(a.min(b), total, excess))
             .collect()
     };
-    let objects = ratios(Objective::Objects, sample.request_excess);
-    let bytes = ratios(Objective::Bytes, sample.byte_excess);
+    let objects = ratios(Ratio::Objects, sample.request_excess);
+    let bytes = ratios(Ratio::Bytes, sample.byte_excess);
     let bound = |index: usize| Bound {
         cache_bytes: capacities[index],
         object_hit_ratio: objects[index],
@@ -68,7 +67,7 @@ pub fn upper_bounds(span: Span, capacities: &[u64], warmup: usize) -> Vec<Bound>
 fn intervals(
     span: Span,
     next_uses: &[u32],
-    objective: Objective,
+    ratio: Ratio,
     from: usize,
     warmup: usize,
 ) -> Vec<Interval> {
@@ -78,7 +77,7 @@ fn intervals(
             .get(end as usize)
             .filter(|_| end != NEVER && end as usize >= warmup)?;
         let cost = row.size as f64 * (end as usize - start.max(from)) as f64;
-        let worth = objective.worth(row.sent);
+        let worth = ratio.weight(row.sent);
         (row.size == rows[start].size && worth > 0.0).then_some(Interval {
             cost,
             worth,

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use rayon::prelude::*;
 use rlcache_core::{
     model::Model,
-    policy::{AdmissionName, EvictionName, PolicyName, PrefetchName},
+    policy::{AdmissionName, EvictionName, Objective, PolicyName, PrefetchName},
 };
 
 use super::{Bound, CacheSize, Contender, Outcome, table, upper_bounds};
@@ -36,6 +36,10 @@ pub struct Options {
     /// none, deepref or tqc
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     prefetch: Vec<PrefetchName>,
+
+    /// balanced, objects or bytes [default: each model's own]
+    #[arg(long, value_name = "NAME")]
+    objective: Option<Objective>,
 
     /// Adds every baseline and the upper bound. This is the default if no policy or model is named
     #[arg(long)]
@@ -128,6 +132,10 @@ pub fn run(options: &Options) -> Result<()> {
         .with_max_len(1)
         .map(run)
         .collect::<Result<Vec<_>>>()?;
+    ensure!(
+        options.objective.is_none() || outcomes.iter().any(|it| it.objective.is_some()),
+        "--objective is for learned admission or eviction, and none of these policies has either"
+    );
     // What was asked for may turn out to be one of the policies that it is compared with.
     let mut seen = std::collections::HashSet::new();
     outcomes.retain(|outcome| seen.insert((outcome.cache_bytes, outcome.label())));
@@ -192,6 +200,7 @@ impl Options {
                         admission,
                         eviction,
                         prefetch,
+                        objective: self.objective,
                         models: models.clone(),
                     });
                 }
@@ -207,10 +216,13 @@ impl Options {
             && self.eviction.is_empty()
             && self.prefetch.is_empty();
         if self.compare || names_nothing {
-            contenders.push(Contender::fixed(
-                AdmissionName::HitDensity,
-                EvictionName::HitDensity,
-            ));
+            contenders.push(Contender::Proxy {
+                admission: Some(AdmissionName::Learned(PolicyName::HitDensity)),
+                eviction: None,
+                prefetch: None,
+                objective: self.objective,
+                models: Vec::new(),
+            });
             contenders.extend(Contender::baselines());
         } else if !contenders.contains(&Contender::LRU) {
             contenders.push(Contender::LRU);

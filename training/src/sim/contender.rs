@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use rlcache_core::{
-    policy::{AdmissionName, EvictionName, PrefetchName, Settings, eviction::Baseline},
+    policy::{AdmissionName, EvictionName, Objective, PrefetchName, Settings, eviction::Baseline},
     size,
 };
 use serde_json::{Value, json};
@@ -20,6 +20,7 @@ pub enum Contender<'a> {
         admission: Option<AdmissionName>,
         eviction: Option<EvictionName>,
         prefetch: Option<PrefetchName>,
+        objective: Option<Objective>,
         models: Vec<&'a [u8]>,
     },
     Belady,
@@ -34,6 +35,7 @@ impl<'a> Contender<'a> {
             admission: Some(admission),
             eviction: Some(eviction),
             prefetch: None,
+            objective: None,
             models: Vec::new(),
         }
     }
@@ -44,6 +46,7 @@ impl<'a> Contender<'a> {
             admission: None,
             eviction: None,
             prefetch: None,
+            objective: None,
             models: vec![model],
         }
     }
@@ -77,6 +80,7 @@ impl<'a> Contender<'a> {
             admission,
             eviction,
             prefetch,
+            objective,
             ref models,
         } = self
         else {
@@ -85,6 +89,7 @@ impl<'a> Contender<'a> {
                 admission: "all",
                 eviction: "belady",
                 prefetch: "none",
+                objective: None,
                 cache_bytes,
                 score,
             });
@@ -94,6 +99,7 @@ impl<'a> Contender<'a> {
                 admission,
                 eviction,
                 prefetch,
+                objective,
                 seed,
                 ..base
             },
@@ -110,6 +116,7 @@ impl<'a> Contender<'a> {
             admission: stats.admission.name(),
             eviction: stats.eviction.name(),
             prefetch: engine.prefetch().name(),
+            objective: stats.objective,
             cache_bytes,
             score,
         })
@@ -121,6 +128,8 @@ pub struct Outcome {
     pub admission: &'static str,
     pub eviction: &'static str,
     pub prefetch: &'static str,
+    /// What its model aims at, if it has one.
+    pub objective: Option<Objective>,
     pub cache_bytes: u64,
     pub score: Score,
 }
@@ -148,6 +157,9 @@ impl Outcome {
             "byte_hit_ratio": self.score.byte_hit_ratio(),
             "origin_bytes": self.origin_bytes(),
         });
+        if let Some(objective) = self.objective {
+            json["objective"] = json!(objective);
+        }
         if self.prefetch != "none" {
             json["prefetches"] = json!(self.score.prefetches);
         }

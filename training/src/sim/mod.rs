@@ -5,6 +5,8 @@ mod bound;
 mod capacity;
 mod command;
 mod contender;
+mod player;
+mod ratios;
 mod replay;
 mod score;
 
@@ -12,6 +14,7 @@ pub use bound::{Bound, upper_bounds};
 pub use capacity::CacheSize;
 pub use command::{Options, run};
 pub use contender::{Contender, Outcome, table};
+pub use ratios::{Ratio, Ratios};
 pub use replay::{engine, replay, settings};
 pub use score::Score;
 

@@ -7,8 +7,11 @@ use rlcache_core::{
 };
 use rustc_hash::FxHashMap;
 
-use super::score::{Score, Scorer};
-use crate::{log::Span, papers::Player};
+use super::{
+    player::Player,
+    score::{Score, Scorer},
+};
+use crate::log::Span;
 
 /// Decisions do not depend on the size of a batch. Larger ones only make inference cheaper.
 const BATCH: usize = 1024;
@@ -18,6 +21,7 @@ pub fn settings(span: Span, capacity: u64) -> Settings {
     let sample = span.sample();
     Settings {
         sample: sample.rate,
+        overhead_allowance: sample.scale(Settings::for_memory(capacity).overhead_allowance),
         purpose: Purpose::Replay,
         ..Settings::new(sample.scale(capacity).max(1))
     }

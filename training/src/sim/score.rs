@@ -1,7 +1,8 @@
 //! Counts what a cache gains on a trace. Every policy is scored here, by the same rules.
 
-use rlcache_core::policy::{Objective, Time, prefetch::Counts};
+use rlcache_core::policy::{Time, prefetch::Counts};
 
+use super::{Ratio, Ratios};
 use crate::log::{FOREVER, Row, Sample, Span};
 
 /// How many periods the timeline has.
@@ -33,16 +34,14 @@ pub struct Period {
 }
 
 impl Period {
-    pub fn hit_ratio(&self, objective: Objective, sample: Sample) -> f64 {
-        match objective {
-            Objective::Objects => hit_ratio(
+    pub fn hit_ratio(&self, ratio: Ratio, sample: Sample) -> f64 {
+        match ratio {
+            Ratio::Objects => hit_ratio(
                 self.hits as f64,
                 self.requests as f64,
                 sample.request_excess,
             ),
-            Objective::Bytes => {
-                hit_ratio(self.hit_bytes as f64, self.bytes as f64, sample.byte_excess)
-            }
+            Ratio::Bytes => hit_ratio(self.hit_bytes as f64, self.bytes as f64, sample.byte_excess),
         }
     }
 }
@@ -64,10 +63,14 @@ impl Score {
         )
     }
 
-    pub fn hit_ratio(&self, objective: Objective) -> f64 {
-        match objective {
-            Objective::Objects => self.object_hit_ratio(),
-            Objective::Bytes => self.byte_hit_ratio(),
+    pub fn hit_ratio(&self, ratio: Ratio) -> f64 {
+        self.ratios().get(ratio)
+    }
+
+    pub fn ratios(&self) -> Ratios {
+        Ratios {
+            objects: self.object_hit_ratio(),
+            bytes: self.byte_hit_ratio(),
         }
     }
 }
@@ -135,16 +138,20 @@ impl<'a> Scorer<'a> {
     }
 
     /// Counts the next request. Of a video the cache may hold only the first `cached_bytes`.
-    /// A stale object is a miss, since it has to go back to the origin.
+    /// A stale object is a miss, since it has to go back to the origin, but a 304 saves its body.
     pub fn count(&mut self, hit: bool, cached_bytes: u64) {
         let Some(row) = self.rows.next() else { return };
         let fresh = self
             .expiries
             .get(row.object as usize)
             .is_none_or(|&expiry| row.time < expiry);
-        let cached_bytes = if fresh { cached_bytes.min(row.size) } else { 0 };
+        let cached_bytes = if fresh || row.renewable {
+            cached_bytes.min(row.size)
+        } else {
+            0
+        };
         let (hit, hit_bytes) = (hit && fresh, cached_bytes.min(row.sent));
-        if !hit && cached_bytes == 0 {
+        if !fresh || !hit && cached_bytes == 0 {
             self.fetched(row, row.time);
         }
         let score = &mut self.score;

@@ -12,10 +12,11 @@ use rlcache_core::policy::{Objective, PolicyName};
 use serde::Serialize;
 
 use crate::{
-    learn::{self, Job},
+    job::Job,
+    learn,
     log::{self, Trace},
     report::Inspection,
-    sim::{self, CacheSize, Contender},
+    sim::{self, CacheSize, Contender, Ratio},
     text::{self, Table, percent},
 };
 
@@ -37,7 +38,7 @@ pub struct Options {
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     only: Vec<Study>,
 
-    /// Which hit ratio to raise and report: objects or bytes
+    /// balanced, objects or bytes. The object hit ratio is reported, but for bytes
     #[arg(long, value_name = "NAME", default_value_t = Objective::Objects)]
     objective: Objective,
 
@@ -107,6 +108,8 @@ pub fn run(options: &Options) -> Result<()> {
         ))?;
     }
     let base = options.train(&site, &options.learn)?;
+    // The hyperparameters are those of the paper's search, so they have a base in its form.
+    let mut papers_base = options.learn.is_papers_form().then(|| base.clone());
     let mut findings = Vec::new();
     for &study in Study::value_variants()
         .iter()
@@ -114,7 +117,14 @@ pub fn run(options: &Options) -> Result<()> {
     {
         let found = match study {
             Study::Transfer => options.transfer(&site, &base)?,
-            _ => options.sensitivity(study, &site, &base)?,
+            Study::Features => options.sensitivity(study, &site, &base)?,
+            _ => {
+                let form = variants::in_papers_form(&options.learn, site.trace.all().split(0.5).0);
+                let base = papers_base
+                    .take()
+                    .map_or_else(|| options.train(&site, &form), Ok)?;
+                options.sensitivity(study, &site, papers_base.insert(base))?
+            }
         };
         if !options.json && !found.is_empty() {
             text::print(format!("\n{}", table(study, &found)))?;
@@ -136,7 +146,7 @@ impl Options {
         let mut trace = log::read(input)?;
         trace.key_by_number();
         let cache_bytes = self.cache_size.bytes(trace.all());
-        if let Some(thinned) = trace.thinned(MOST_REQUESTS) {
+        if let Some(thinned) = trace.all().thinned(MOST_REQUESTS) {
             eprintln!(
                 "{}: studied on {} of its objects",
                 trace.summary().name(),
@@ -148,7 +158,7 @@ impl Options {
         Ok(Site {
             trace,
             cache_bytes,
-            lru_hit_ratio: lru.score.hit_ratio(self.objective),
+            lru_hit_ratio: lru.score.hit_ratio(Ratio::of(self.objective)),
         })
     }
 
@@ -161,6 +171,11 @@ impl Options {
             objective: self.objective,
             seed,
             progress: !self.json,
+        };
+        // A study is of what training gives, better than the built-in model or not.
+        let options = &learn::Options {
+            force: true,
+            ..options.clone()
         };
         self.seeds
             .iter()
@@ -179,7 +194,7 @@ impl Options {
         let ratio = |model: &Vec<u8>| {
             let outcome =
                 Contender::with_model(model).run(span, site.cache_bytes, 0, span.len() / 2)?;
-            Ok(outcome.score.hit_ratio(self.objective))
+            Ok(outcome.score.hit_ratio(Ratio::of(self.objective)))
         };
         let ratios = models.par_iter().map(ratio).collect::<Result<Vec<_>>>()?;
         Ok(Finding {

@@ -38,14 +38,20 @@ pub fn of_features(base: &Options, ranking: &[(Feature, f64)]) -> Vec<Variant> {
     variants
 }
 
-/// K and L vary by the paper's factors around the base, since the base scales with the log.
-pub fn of_hyperparameter(study: Study, base: &Options, span: Span) -> Vec<Variant> {
+/// The base with its K and L spelt out, which selects the paper's form.
+pub fn in_papers_form(base: &Options, span: Span) -> Options {
     let (window, lookahead) = base.window_and_lookahead(span);
-    let pinned = Options {
+    Options {
         window: Some(window),
         lookahead: Some(lookahead),
         ..base.clone()
-    };
+    }
+}
+
+/// K and L vary by the paper's factors around the base, since the base scales with the log.
+pub fn of_hyperparameter(study: Study, base: &Options, span: Span) -> Vec<Variant> {
+    let (window, lookahead) = base.window_and_lookahead(span);
+    let pinned = in_papers_form(base, span);
     let (window, lookahead) = (window as f64, lookahead as f64);
     let times = |base: f64, factors: &[f64]| {
         factors
@@ -64,20 +70,26 @@ pub fn of_hyperparameter(study: Study, base: &Options, span: Span) -> Vec<Varian
             times(lookahead, &[0.0, 1.0 / 3.0, 10.0 / 3.0]),
             |options, l| options.lookahead = Some(l as usize),
         ),
-        Study::C => (base.discount, vec![0.001, 0.01, 0.1, 1.0], |options, c| {
-            options.discount = c
-        }),
-        Study::M => (
-            base.samples as f64,
-            vec![10.0, 100.0, 250.0],
-            |options, m| options.samples = m as usize,
+        Study::C => (
+            pinned.last_weight(),
+            vec![0.001, 0.01, 0.1, 1.0],
+            |options, c| options.discount = Some(c),
         ),
-        Study::P => (base.elite, vec![0.02, 0.1, 0.25, 0.5], |options, p| {
-            options.elite = p
-        }),
-        Study::Q => (base.refill as f64, vec![1.0, 4.0, 16.0], |options, q| {
-            options.refill = q as usize
-        }),
+        Study::M => (
+            pinned.sample_count() as f64,
+            vec![10.0, 100.0, 250.0],
+            |options, m| options.samples = Some(m as usize),
+        ),
+        Study::P => (
+            pinned.elite_share(),
+            vec![0.02, 0.1, 0.25, 0.5],
+            |options, p| options.elite = Some(p),
+        ),
+        Study::Q => (
+            pinned.windows_per_refill() as f64,
+            vec![1.0, 4.0, 16.0],
+            |options, q| options.refill = Some(q as usize),
+        ),
         Study::Features | Study::Transfer => return Vec::new(),
     };
     values.push(current);

@@ -1,48 +1,53 @@
 //! The main command: read a log, train a model, judge it on the rest of the log, and write it.
 
-mod verdict;
+mod proxy_config;
+mod rival;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use rlcache_core::{
-    model::{self, write_atomically},
+    model::{self, Model, write_atomically},
     policy::{Objective, PolicyName},
 };
 
-pub use verdict::Verdict;
+pub use rival::{Contest, FEWEST_SCORED};
 
 use crate::{
-    learn::{self, Job, Trained},
+    job::{Job, Trained},
+    learn,
     log::{self, Span, Trace},
     papers, report,
     sim::{self, CacheSize},
-    text::{self, count},
+    text::{self, count, percent},
+    verdict::{File, Verdict},
 };
 
 const FEWEST_REQUESTS: usize = 200;
-/// The model's metadata entry for the time of the last request that it learned from, in microseconds.
-pub const TRAINED_UNTIL: &str = "trained_until";
 
 #[derive(clap::Args)]
 #[group(id = "train")]
 #[command(next_help_heading = "Training")]
 pub struct Options {
+    /// The proxy's configuration file, for the log, the model file, the cache size and the policy
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
     /// The proxy's cache size, such as 2GiB, or a share of the log's distinct bytes [default: 5%]
     #[arg(long, value_name = "SIZE")]
     cache_size: Option<CacheSize>,
 
-    /// rl-cache, hit-density, drlcache, deepchunk, deepref or tqc
-    #[arg(long, value_name = "NAME", default_value_t = PolicyName::RlCache)]
-    pub policy: PolicyName,
+    /// rl-cache, hit-density, drlcache, deepchunk, deepref or tqc [default: rl-cache]
+    #[arg(long, value_name = "NAME")]
+    policy: Option<PolicyName>,
 
-    /// Which hit ratio to raise: objects or bytes
-    #[arg(long, value_name = "NAME", default_value_t = Objective::Objects)]
-    objective: Objective,
+    /// balanced: object hits at no cost in bytes against LRU. Or one ratio alone: objects, bytes [default: balanced]
+    #[arg(long, value_name = "NAME")]
+    objective: Option<Objective>,
 
-    /// Where to write the model
-    #[arg(long, value_name = "FILE", default_value = "model.onnx")]
-    pub out: PathBuf,
+    /// Where to write the model. A better one that is already there is kept [default: model.onnx]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
 
     /// The same log and seed give the same model
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -92,27 +97,64 @@ pub fn run(input: &log::Input, options: &Options) -> Result<()> {
         text::print(format!(
             "{}Training {} for a cache of {size}{hint}",
             trace.summary(),
-            options.policy
+            options.policy()
         ))?;
     }
 
-    let trained = options.fit(span, options.policy, cache_bytes)?;
-    let verdict = Verdict::reach(&trace, options, cache_bytes, trained)?;
-    write_atomically(&options.out, &verdict.trained.model)?;
+    let mut trained = options.fit(span, cache_bytes)?;
+    let file = options.defend(span, &mut trained);
+    let mut verdict = options.verdict(&trace, cache_bytes, trained)?;
+    verdict.file = file;
+    if file == File::Written {
+        write_atomically(options.out(), &verdict.trained.model)?;
+    }
     if !options.json {
-        text::print(verdict.summary(&options.out))?;
+        text::print(verdict.summary(options.out()))?;
     }
     if let Some(path) = &options.report {
         report::write(path, &trace, &verdict)?;
     }
     match &options.report {
-        _ if options.json => text::print(verdict.to_json(&trace, &options.out)),
+        _ if options.json => text::print(verdict.to_json(&trace, options.out())),
         Some(path) => text::print(format!("Wrote the report to {}", path.display())),
         None => Ok(()),
     }
 }
 
 impl Options {
+    pub fn read_config(&mut self, input: &mut log::Input) -> Result<()> {
+        let path = self.config.take();
+        path.map_or(Ok(()), |path| proxy_config::apply(&path, input, self))
+    }
+
+    fn policy(&self) -> PolicyName {
+        self.policy.unwrap_or(PolicyName::RlCache)
+    }
+
+    fn objective(&self) -> Objective {
+        self.objective.unwrap_or(Objective::Balanced)
+    }
+
+    pub fn out(&self) -> &Path {
+        self.out.as_deref().unwrap_or(Path::new("model.onnx"))
+    }
+
+    pub fn has_built_in_model(&self) -> bool {
+        self.policy().has_built_in_model()
+    }
+
+    pub fn is_forced(&self) -> bool {
+        self.learn.force
+    }
+
+    /// The cache's size, unless it is a share of the log.
+    pub fn fixed_cache_bytes(&self) -> Option<u64> {
+        match self.size() {
+            CacheSize::Bytes(bytes) => Some(bytes),
+            CacheSize::Percent(_) => None,
+        }
+    }
+
     fn size(&self) -> CacheSize {
         self.cache_size.unwrap_or(CacheSize::DEFAULT)
     }
@@ -124,29 +166,75 @@ impl Options {
     /// The hit ratio that models are judged by. DeepChunk keeps only the beginnings of videos,
     /// which are no object hits.
     pub fn yardstick(&self) -> Objective {
-        if self.policy == PolicyName::Deepchunk {
+        if self.policy() == PolicyName::Deepchunk {
             Objective::Bytes
         } else {
-            self.objective
+            self.objective()
         }
     }
 
     pub fn prepare(&self, mut trace: Trace) -> Trace {
-        if !sim::remembers_keys(self.policy) {
+        if !sim::remembers_keys(self.policy()) {
             trace.key_by_number();
         }
         trace
     }
 
-    /// Trains on the leading part of `span`, and leaves the rest for judging.
-    pub fn fit(&self, span: Span, policy: PolicyName, cache_bytes: u64) -> Result<Trained> {
-        let job = Job {
-            policy,
+    fn job(&self, span: Span, cache_bytes: u64) -> Job {
+        Job {
+            policy: self.policy(),
             capacity: sim::settings(span, cache_bytes).capacity,
-            objective: self.objective,
+            objective: self.objective(),
             seed: self.seed,
             progress: !self.json,
+        }
+    }
+
+    pub fn verdict(&self, trace: &Trace, cache_bytes: u64, trained: Trained) -> Result<Verdict> {
+        let job = Job {
+            objective: self.yardstick(),
+            ..self.job(trace.all(), cache_bytes)
         };
+        Verdict::reach(trace, job, cache_bytes, trained)
+    }
+
+    /// Puts the model at `--out` in the new one's place, unless the new one beats it. A model of
+    /// another policy or objective than was asked for is no rival.
+    fn defend(&self, span: Span, trained: &mut Trained) -> File {
+        let is_rival = |model: &Model| {
+            let info = model.info();
+            info.policy == self.policy()
+                && self.objective.is_none_or(|asked| asked == info.objective())
+                && self.has_built_in_model()
+                && !self.is_forced()
+                && model.bytes() != trained.model
+        };
+        let Some(rival) = Model::load(self.out()).ok().filter(is_rival) else {
+            return File::Written;
+        };
+        let reason = match Contest::hold(span, trained, Some(&rival), self.objective(), self.seed) {
+            Ok(contest) if contest.is_won() => return File::Written,
+            Ok(Contest { new, old, .. }) => format!(
+                "it hits {} of objects and {} of bytes, and the new one {} and {}",
+                percent(old.objects),
+                percent(old.bytes),
+                percent(new.objects),
+                percent(new.bytes)
+            ),
+            Err(error) => format!("{error:#}"),
+        };
+        trained.notes.retain(|note| !note.contains("--force"));
+        trained.notes.push(format!(
+            "The new model is not clearly better than the one at {}: {reason}. --force replaces it.",
+            self.out().display()
+        ));
+        trained.model = rival.bytes().to_vec();
+        File::Kept
+    }
+
+    /// Trains on the leading part of `span`, and leaves the rest for judging.
+    pub fn fit(&self, span: Span, cache_bytes: u64) -> Result<Trained> {
+        let (policy, job) = (self.policy(), self.job(span, cache_bytes));
         let trained = match policy {
             PolicyName::RlCache | PolicyName::HitDensity => learn::train(span, &self.learn, job),
             _ => papers::train(span, &self.papers, job),
@@ -155,15 +243,19 @@ impl Options {
         let mut trained = trained
             .with_context(|| format!("cannot train {policy} on these {requests} requests"))?;
         let until = span.get(trained.trained_on.saturating_sub(1)).time;
-        model::add_fact(&mut trained.model, TRAINED_UNTIL, &until.0.to_string());
+        model::add_fact(
+            &mut trained.model,
+            rival::TRAINED_UNTIL,
+            &until.0.to_string(),
+        );
         Ok(trained)
     }
 
     /// Finds a wrong path before the training, not after it.
     pub fn check_outputs(&self, logs: &[PathBuf]) -> Result<()> {
         let outputs = [
-            ("--out", Some(&self.out)),
-            ("--report", self.report.as_ref()),
+            ("--out", Some(self.out())),
+            ("--report", self.report.as_deref()),
         ];
         for (flag, path) in outputs
             .into_iter()
@@ -193,7 +285,7 @@ impl Options {
             !self
                 .report
                 .as_ref()
-                .is_some_and(|report| is_same_file(report, &self.out)),
+                .is_some_and(|report| is_same_file(report, self.out())),
             "--out and --report name the same file"
         );
         Ok(())

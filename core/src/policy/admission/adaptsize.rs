@@ -1,7 +1,8 @@
 //! AdaptSize (Berger, Sitaraman and Harchol-Balter, NSDI 2017) admits an object with probability
 //! `exp(-size / c)`, and keeps retuning `c` on a Markov model of LRU under the recent traffic.
 
-use crate::policy::{Key, Request, Settings};
+use super::{Admission, Room};
+use crate::policy::{Access, Key, Request, Settings, history::Fate};
 use rustc_hash::FxHashMap;
 use std::collections::BTreeMap;
 
@@ -43,31 +44,6 @@ impl AdaptSize {
         }
     }
 
-    pub fn admits(&mut self, size: u64) -> bool {
-        self.rng.f64() < (-(size as f64) / self.scale).exp()
-    }
-
-    pub fn observe(&mut self, request: &Request) {
-        if !request.key.is_sampled(self.sampling) {
-            return;
-        }
-        let (count, size) = self.objects.entry(request.key).or_default();
-        (*count, *size) = (*count + 1.0, request.size.max(1) as f32);
-        if self.objects.len() > MAX_OBJECTS {
-            self.sampling += 1;
-            self.objects.retain(|key, _| key.is_sampled(self.sampling));
-        }
-        self.until_retune -= 1;
-        if self.until_retune == 0 {
-            self.retune();
-            self.objects.retain(|_, (count, _)| {
-                *count *= KEPT;
-                *count >= FORGOTTEN
-            });
-            self.until_retune = INTERVAL.max(self.objects.len() / 4);
-        }
-    }
-
     fn retune(&mut self) {
         let mut groups: BTreeMap<(u32, u32), Group> = BTreeMap::new();
         for &(count, size) in self.objects.values() {
@@ -90,6 +66,33 @@ impl AdaptSize {
         if let Some((_, scale)) = rated.max_by(|a, b| a.0.total_cmp(&b.0)) {
             self.scale = scale;
         }
+    }
+}
+
+impl Admission for AdaptSize {
+    fn observe(&mut self, request: &Request) {
+        if !request.key.is_sampled(self.sampling) {
+            return;
+        }
+        let (count, size) = self.objects.entry(request.key).or_default();
+        (*count, *size) = (*count + 1.0, request.size.max(1) as f32);
+        if self.objects.len() > MAX_OBJECTS {
+            self.sampling += 1;
+            self.objects.retain(|key, _| key.is_sampled(self.sampling));
+        }
+        self.until_retune -= 1;
+        if self.until_retune == 0 {
+            self.retune();
+            self.objects.retain(|_, (count, _)| {
+                *count *= KEPT;
+                *count >= FORGOTTEN
+            });
+            self.until_retune = INTERVAL.max(self.objects.len() / 4);
+        }
+    }
+
+    fn admit(&mut self, access: &Access, _: Room) -> Result<Fate, Fate> {
+        Fate::verdict(self.rng.f64() < (-(access.request.size as f64) / self.scale).exp())
     }
 }
 

@@ -1,7 +1,8 @@
 //! Admits an object on its second miss (Maggs and Sitaraman, "Algorithmic Nuggets in Content
 //! Delivery"). Two Bloom filters take turns, so that old misses are forgotten.
 
-use crate::policy::{Key, Settings};
+use super::{Admission, Room};
+use crate::policy::{Access, Key, Settings, history::Fate};
 use anyhow::{Result, anyhow};
 use bloomfilter::Bloom;
 
@@ -35,7 +36,7 @@ impl SecondHit {
         })
     }
 
-    pub fn admits(&mut self, key: Key) -> bool {
+    fn has_seen(&mut self, key: Key) -> bool {
         if self.current.check_and_set(&key.0) {
             return true;
         }
@@ -47,5 +48,11 @@ impl SecondHit {
             self.added = 0;
         }
         seen
+    }
+}
+
+impl Admission for SecondHit {
+    fn admit(&mut self, access: &Access, _: Room) -> Result<Fate, Fate> {
+        Fate::verdict(self.has_seen(access.request.key))
     }
 }

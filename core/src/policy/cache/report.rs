@@ -1,13 +1,12 @@
 //! What a cache tells its operator: counters, and the reasons for one object's fate.
 
-use super::{Admission, Cache};
+use super::Cache;
 use crate::{
     model::Info,
     policy::{
-        AdmissionName, EvictionName, GuardState, Key, Tally,
+        AdmissionName, EvictionName, GuardState, Key, Objective, Tally,
         features::{Extractor, Feature},
         history::Fate,
-        scorer::Work,
     },
 };
 use serde::Serialize;
@@ -17,6 +16,8 @@ use std::collections::BTreeMap;
 pub struct Stats {
     pub admission: AdmissionName,
     pub eviction: EvictionName,
+    /// What the models aim at, if any is in use.
+    pub objective: Option<Objective>,
     pub used_bytes: u64,
     pub objects: u64,
     pub tracked_objects: u64,
@@ -37,65 +38,47 @@ pub struct Explanation {
     pub cached: bool,
     /// As of the object's last request.
     pub features: BTreeMap<&'static str, f32>,
-    /// The probability of admission under rl-cache; the logarithm of hit density under hit-density.
+    /// From 0 to 1 under rl-cache, which admits from a half up; the logarithm of hit density under hit-density.
     pub score: Option<f32>,
     pub decision: Fate,
 }
 
 impl Cache {
     pub fn stats(&self) -> Stats {
+        let (tier, guard, mut work) = (&self.live.tier, &self.guard, self.work);
+        work += self.live.work;
         Stats {
-            admission: self.admission_name(),
-            eviction: self.eviction,
-            used_bytes: self.live.used(),
-            objects: self.live.objects() as u64,
+            admission: self.lineup.admission,
+            eviction: self.lineup.eviction,
+            objective: (guard.state != GuardState::Off).then_some(guard.objective),
+            used_bytes: tier.used(),
+            objects: tier.objects() as u64,
             tracked_objects: self.history.tracked() as u64,
-            policy_bytes: (self.history.memory() + self.live.memory()) as u64,
-            inference_calls: self.work.calls,
-            inference_rows: self.work.rows,
-            inference_errors: self.work.errors,
-            guard: self.guard,
-            fallbacks: self.fallbacks,
-            shadow: self.shadow_tally,
-            live: self.live_tally,
+            policy_bytes: (self.history.memory() + tier.memory()) as u64,
+            inference_calls: work.calls,
+            inference_rows: work.rows,
+            inference_errors: work.errors,
+            guard: guard.state,
+            fallbacks: guard.fallbacks,
+            shadow: guard.shadow_tally,
+            live: guard.live_tally,
         }
     }
 
-    /// The rl-cache and hit-density models that are in use, built-in ones included.
+    /// The admission and eviction models that are in use, built-in ones included.
     pub fn models(&self) -> impl Iterator<Item = &Info> {
-        let admitter = self
-            .admitter
-            .as_ref()
-            .filter(|_| matches!(self.admission, Admission::RlCache));
-        let predictor = self
-            .predictor
-            .as_ref()
-            .filter(|_| self.eviction == EvictionName::HitDensity);
-        admitter
-            .into_iter()
-            .chain(predictor)
-            .map(|judge| judge.scorer.model.info())
+        self.lineup.models()
     }
 
     /// What is known about an object, or `None` if it is not remembered.
     pub fn explain(&mut self, key: Key) -> Option<Explanation> {
-        self.rate_unrated();
         let seen = self.history.recall(key)?;
-        let score = match (&self.admission, &mut self.admitter, &mut self.predictor) {
-            (Admission::RlCache, Some(judge), _) => judge
-                .scorer
-                .score([&seen].into_iter(), &mut Work::default())
-                .row(0)
-                .map(|row| row[1]),
-            (_, _, Some(judge)) => self.live.density_of(key).or_else(|| {
-                let scores = judge
-                    .scorer
-                    .score([&seen].into_iter(), &mut Work::default());
-                self.live
-                    .appraise(seen.record.size.value() as u64, scores.row(0)?)
-            }),
-            _ => None,
-        };
+        let score = self
+            .guard
+            .trial
+            .as_mut()
+            .unwrap_or(&mut self.live)
+            .score(seen);
         let row = Extractor::new(&self.settings).row(&seen);
         Some(Explanation {
             cached: self.contains(key),

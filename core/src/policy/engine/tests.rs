@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::*;
 use crate::model::graph::{Graph, INPUT};
-use crate::policy::Request;
-use crate::policy::deepchunk::{Rates, chunks};
-use crate::policy::prefetch::{deepref, tqc};
+use crate::policy::EvictionName;
+use crate::policy::learned::deepchunk::{self, Rates, chunks};
+use crate::policy::learned::{deepref, drlcache, tqc};
 
 const CHUNK: u64 = 64 << 10;
 const CAPACITY: u64 = 20 * CHUNK;
@@ -186,7 +186,7 @@ fn a_model_that_does_not_fit_its_policy_is_refused_and_the_old_one_stays() {
 fn settings_overrule_models() {
     let settings = Settings {
         eviction: Some(EvictionName::LRU),
-        prefetch: Some(PrefetchName::Tqc),
+        prefetch: Some(PrefetchName::Learned(PolicyName::Tqc)),
         ..Settings::new(CAPACITY)
     };
     let mut engine = Engine::new(&settings).unwrap();
@@ -199,6 +199,6 @@ fn settings_overrule_models() {
     engine.install(random_model(PolicyName::Tqc, 1)).unwrap();
     assert_eq!(
         (engine.prefetch(), engine.awaited_model()),
-        (PrefetchName::Tqc, None)
+        (PrefetchName::Learned(PolicyName::Tqc), None)
     );
 }

@@ -1,7 +1,5 @@
 //! The list of eviction policies that need no model, by name.
 
-use std::{fmt, str::FromStr};
-
 use super::{
     Eviction,
     clock::Clock,
@@ -57,31 +55,15 @@ impl Baseline {
         match self {
             Self::Lru => Box::<Lru>::default(),
             Self::Fifo => Box::<Fifo>::default(),
-            Self::Lfu => Box::new(Ranked::new(Rank::Frequency, capacity)),
+            Self::Lfu => Box::new(Ranked::new(Rank::Frequency)),
             Self::Mru => Box::<Mru>::default(),
             Self::Clock => Box::<Clock>::default(),
             Self::Random => Box::new(Random::new(seed)),
             Self::Sieve => Box::<Sieve>::default(),
             Self::S3Fifo => Box::new(S3Fifo::new(capacity)),
-            Self::Gdsf => Box::new(Ranked::new(Rank::GreedyDualSizeFrequency, capacity)),
+            Self::Gdsf => Box::new(Ranked::new(Rank::GreedyDualSizeFrequency)),
         }
     }
 }
 
-impl fmt::Display for Baseline {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-impl FromStr for Baseline {
-    type Err = anyhow::Error;
-
-    fn from_str(name: &str) -> anyhow::Result<Self> {
-        let known = Self::ALL.into_iter().find(|policy| policy.name() == name);
-        known.ok_or_else(|| {
-            let names = Self::ALL.map(Self::name).join(", ");
-            anyhow::anyhow!("{name:?} is not an eviction policy; choose one of {names}")
-        })
-    }
-}
+crate::written_as_name!(Baseline, "an eviction policy", &Self::ALL);

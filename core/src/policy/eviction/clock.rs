@@ -1,6 +1,6 @@
 //! Clock: FIFO in which an object that was hit goes round once more.
 
-use super::{Eviction, PerSlot, Queue, Request, Slot, Time};
+use super::{Access, Eviction, PerSlot, Queue, Slot};
 
 #[derive(Default)]
 pub struct Clock {
@@ -9,12 +9,12 @@ pub struct Clock {
 }
 
 impl Eviction for Clock {
-    fn insert(&mut self, slot: Slot, _: &Request) {
+    fn insert(&mut self, slot: Slot, _: &Access) {
         self.queue.push(slot);
         self.visited.set(slot, false);
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         self.visited[slot] = true;
     }
 
@@ -22,7 +22,7 @@ impl Eviction for Clock {
         self.queue.remove(slot);
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         loop {
             let slot = self.queue.pop()?;
             if !std::mem::take(&mut self.visited[slot]) {

@@ -1,23 +1,16 @@
 //! Eviction by recency: the least recently used object, or the most.
 
-use super::{Eviction, Queue, Request, Slot, Time};
+use super::{Access, Eviction, Queue, Slot};
 
 #[derive(Clone, Debug, Default)]
 pub struct Lru(Queue);
 
-impl Lru {
-    /// The object that would leave next.
-    pub fn oldest(&self) -> Option<Slot> {
-        self.0.oldest()
-    }
-}
-
 impl Eviction for Lru {
-    fn insert(&mut self, slot: Slot, _: &Request) {
+    fn insert(&mut self, slot: Slot, _: &Access) {
         self.0.push(slot);
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         self.0.renew(slot);
     }
 
@@ -25,8 +18,12 @@ impl Eviction for Lru {
         self.0.remove(slot);
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         self.0.pop()
+    }
+
+    fn next_victim(&self) -> Option<Slot> {
+        self.0.oldest()
     }
 }
 
@@ -35,11 +32,11 @@ impl Eviction for Lru {
 pub struct Mru(Queue);
 
 impl Eviction for Mru {
-    fn insert(&mut self, slot: Slot, _: &Request) {
+    fn insert(&mut self, slot: Slot, _: &Access) {
         self.0.push(slot);
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         self.0.renew(slot);
     }
 
@@ -47,7 +44,7 @@ impl Eviction for Mru {
         self.0.remove(slot);
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         self.0.newest().inspect(|&slot| self.0.remove(slot))
     }
 }

@@ -1,4 +1,4 @@
-//! Eviction policies that need no model.
+//! What every eviction policy implements, and those that need no model.
 
 mod baseline;
 mod clock;
@@ -16,26 +16,53 @@ pub use baseline::Baseline;
 pub use lru::Lru;
 pub use queue::Queue;
 
-use std::any::Any;
-
-use super::{Request, Time};
+use super::{Access, Work};
 
 /// A cached object's number. Numbers are dense and reused, so a policy can index vectors by them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Slot(pub u32);
 
 /// The order in which cached objects leave.
-pub trait Eviction: Any + Send {
-    /// Called on a miss, before room is made. A policy may decline the object.
-    fn accepts(&mut self, _request: &Request) -> bool {
+pub trait Eviction: Send {
+    /// Called on a miss, before `excess` bytes are evicted for it. A policy may decline the object.
+    fn accepts(&mut self, _access: &Access, _excess: u64) -> bool {
         true
     }
-    fn insert(&mut self, slot: Slot, request: &Request);
-    fn touch(&mut self, slot: Slot, request: &Request);
+
+    fn insert(&mut self, slot: Slot, access: &Access);
+
+    fn touch(&mut self, slot: Slot, access: &Access);
+
     /// Forgets an object that left for a reason other than [`Eviction::victim`].
     fn remove(&mut self, slot: Slot);
+
     /// Chooses the next victim and forgets it.
-    fn victim(&mut self, now: Time) -> Option<Slot>;
+    fn victim(&mut self) -> Option<Slot>;
+
+    /// The next victim, if it is known in advance.
+    fn next_victim(&self) -> Option<Slot> {
+        None
+    }
+
+    /// Forgets what it holds about the batch, and says what its model did for it.
+    fn end_batch(&mut self) -> Work {
+        Work::default()
+    }
+
+    /// How it rates an object, for an operator. `slot` is given if the object is cached.
+    fn score(&mut self, _slot: Option<Slot>, _access: &Access) -> Option<f32> {
+        None
+    }
+
+    /// The size to slice large objects at, if this policy and no other admits their slices.
+    fn chunk_size(&self) -> Option<u64> {
+        None
+    }
+
+    /// Its memory for each object. Most need about the two links of a queue.
+    fn bytes_per_object(&self) -> usize {
+        2 * size_of::<Slot>()
+    }
 }
 
 /// A value for every slot. It grows as slots are written.
@@ -49,6 +76,11 @@ impl<T: Clone + Default> PerSlot<T> {
             self.0.resize(index + 1, T::default());
         }
         self.0[index] = value;
+    }
+
+    /// The default, for a slot that was never written.
+    pub fn get(&self, slot: Slot) -> T {
+        self.0.get(slot.0 as usize).cloned().unwrap_or_default()
     }
 }
 

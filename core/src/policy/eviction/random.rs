@@ -1,6 +1,6 @@
 //! Evicts an object chosen uniformly at random.
 
-use super::{Eviction, PerSlot, Request, Slot, Time};
+use super::{Access, Eviction, PerSlot, Slot};
 
 pub struct Random {
     slots: Vec<Slot>,
@@ -20,12 +20,12 @@ impl Random {
 }
 
 impl Eviction for Random {
-    fn insert(&mut self, slot: Slot, _: &Request) {
+    fn insert(&mut self, slot: Slot, _: &Access) {
         self.places.set(slot, self.slots.len() as u32);
         self.slots.push(slot);
     }
 
-    fn touch(&mut self, _: Slot, _: &Request) {}
+    fn touch(&mut self, _: Slot, _: &Access) {}
 
     fn remove(&mut self, slot: Slot) {
         let place = self.places[slot];
@@ -35,7 +35,7 @@ impl Eviction for Random {
         }
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         let slot = *self.rng.choice(&self.slots)?;
         self.remove(slot);
         Some(slot)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Eviction, PerSlot, Request, Slot, Time};
+use super::{Access, Eviction, PerSlot, Slot};
 
 pub enum Rank {
     /// LFU: requests since the object was admitted.
@@ -31,20 +31,16 @@ pub struct Ranked {
     rank: Rank,
     order: BTreeMap<Place, Slot>,
     entries: PerSlot<Entry>,
-    capacity: u64,
-    used: u64,
     last_victim_priority: f64,
     tick: u64,
 }
 
 impl Ranked {
-    pub fn new(rank: Rank, capacity: u64) -> Self {
+    pub fn new(rank: Rank) -> Self {
         Self {
             rank,
             order: BTreeMap::new(),
             entries: PerSlot::default(),
-            capacity,
-            used: 0,
             last_victim_priority: 0.0,
             tick: 0,
         }
@@ -62,7 +58,6 @@ impl Ranked {
 
     fn place(&mut self, slot: Slot, requests: u32, size: u64) {
         self.tick += 1;
-        self.used += size;
         let place = Place {
             priority: self.priority(requests, size),
             tick: self.tick,
@@ -81,12 +76,11 @@ impl Ranked {
 
 impl Eviction for Ranked {
     /// GDSF declines an object that would itself be among the victims.
-    fn accepts(&mut self, request: &Request) -> bool {
+    fn accepts(&mut self, &Access { cost, .. }: &Access, mut excess: u64) -> bool {
         if matches!(self.rank, Rank::Frequency) {
             return true;
         }
-        let priority = self.priority(1, request.size);
-        let mut excess = (self.used + request.size).saturating_sub(self.capacity);
+        let priority = self.priority(1, cost);
         let mut victims = self
             .order
             .iter()
@@ -99,11 +93,11 @@ impl Eviction for Ranked {
         excess == 0
     }
 
-    fn insert(&mut self, slot: Slot, request: &Request) {
-        self.place(slot, 1, request.size);
+    fn insert(&mut self, slot: Slot, &Access { cost, .. }: &Access) {
+        self.place(slot, 1, cost);
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         let Entry { requests, size, .. } = self.entries[slot];
         self.remove(slot);
         self.place(slot, requests.saturating_add(1), size);
@@ -111,12 +105,10 @@ impl Eviction for Ranked {
 
     fn remove(&mut self, slot: Slot) {
         self.order.remove(&self.entries[slot].place);
-        self.used -= self.entries[slot].size;
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         let (place, slot) = self.order.pop_first()?;
-        self.used -= self.entries[slot].size;
         self.last_victim_priority = f64::from_bits(place.priority);
         Some(slot)
     }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use rustc_hash::FxHashMap;
 
-use super::{Eviction, PerSlot, Queue, Request, Slot, Time};
+use super::{Access, Eviction, PerSlot, Queue, Slot};
 use crate::policy::Key;
 
 /// Hits in the small queue that earn a place in the main one.
@@ -103,13 +103,13 @@ impl S3Fifo {
 }
 
 impl Eviction for S3Fifo {
-    fn accepts(&mut self, request: &Request) -> bool {
+    fn accepts(&mut self, &Access { request, .. }: &Access, _: u64) -> bool {
         self.returning = self.ghosts.take(request.key).then_some(request.key);
         // A larger object would flush the small queue.
         request.size <= self.small.limit
     }
 
-    fn insert(&mut self, slot: Slot, request: &Request) {
+    fn insert(&mut self, slot: Slot, &Access { request, .. }: &Access) {
         let still_filling = !self.has_evicted && self.small.bytes >= self.small.limit;
         let returning = self.returning.take() == Some(request.key);
         let home = if returning || still_filling {
@@ -128,7 +128,7 @@ impl Eviction for S3Fifo {
         );
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         let hits = &mut self.entries[slot].hits;
         *hits = MOST_HITS_COUNTED.min(*hits + 1);
     }
@@ -140,7 +140,7 @@ impl Eviction for S3Fifo {
         home.bytes -= entry.size;
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         self.has_evicted = true;
         if self.main.bytes > self.main.limit {
             return self.main_victim();

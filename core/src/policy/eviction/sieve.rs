@@ -1,7 +1,7 @@
 //! SIEVE (Zhang et al., NSDI 2024). A hand sweeps from old to new, and objects that were hit keep
 //! their place, so new objects that nobody asks for again leave early.
 
-use super::{Eviction, PerSlot, Queue, Request, Slot, Time};
+use super::{Access, Eviction, PerSlot, Queue, Slot};
 
 #[derive(Default)]
 pub struct Sieve {
@@ -12,12 +12,12 @@ pub struct Sieve {
 }
 
 impl Eviction for Sieve {
-    fn insert(&mut self, slot: Slot, _: &Request) {
+    fn insert(&mut self, slot: Slot, _: &Access) {
         self.queue.push(slot);
         self.visited.set(slot, false);
     }
 
-    fn touch(&mut self, slot: Slot, _: &Request) {
+    fn touch(&mut self, slot: Slot, _: &Access) {
         self.visited[slot] = true;
     }
 
@@ -28,7 +28,7 @@ impl Eviction for Sieve {
         self.queue.remove(slot);
     }
 
-    fn victim(&mut self, _: Time) -> Option<Slot> {
+    fn victim(&mut self) -> Option<Slot> {
         loop {
             let slot = self.hand.or(self.queue.oldest())?;
             self.hand = self.queue.newer(slot);

@@ -1,7 +1,7 @@
 use std::collections::BTreeSet;
 
 use super::*;
-use crate::policy::Key;
+use crate::policy::{Key, Request};
 
 fn request(slot: u32) -> Request {
     Request {
@@ -25,12 +25,12 @@ fn each_policy_evicts_in_its_own_order() {
     ] {
         let mut order = policy.build(1000, 0);
         for slot in 0..4 {
-            order.insert(Slot(slot), &request(slot));
+            order.insert(Slot(slot), &Access::of(&request(slot)));
         }
         for slot in [2, 2, 0] {
-            order.touch(Slot(slot), &request(slot));
+            order.touch(Slot(slot), &Access::of(&request(slot)));
         }
-        let victims = std::iter::from_fn(|| order.victim(Time(0)));
+        let victims = std::iter::from_fn(|| order.victim());
         assert_eq!(
             victims.map(|slot| slot.0).collect::<Vec<_>>(),
             expected,
@@ -49,19 +49,21 @@ fn every_cached_object_is_a_victim_exactly_once() {
             let slot = rng.u32(..64);
             match rng.u8(..8) {
                 0 if cached.remove(&slot) => order.remove(Slot(slot)),
-                1 => match order.victim(Time(0)) {
+                1 => match order.victim() {
                     Some(victim) => assert!(cached.remove(&victim.0), "{policy}"),
                     None => assert!(cached.is_empty(), "{policy}"),
                 },
-                _ if cached.contains(&slot) => order.touch(Slot(slot), &request(slot)),
-                _ if !order.accepts(&request(slot)) => assert_eq!(policy, Baseline::Gdsf),
+                _ if cached.contains(&slot) => order.touch(Slot(slot), &Access::of(&request(slot))),
+                _ if !order.accepts(&Access::of(&request(slot)), 20) => {
+                    assert_eq!(policy, Baseline::Gdsf)
+                }
                 _ => {
-                    order.insert(Slot(slot), &request(slot));
+                    order.insert(Slot(slot), &Access::of(&request(slot)));
                     cached.insert(slot);
                 }
             }
         }
-        while let Some(victim) = order.victim(Time(0)) {
+        while let Some(victim) = order.victim() {
             assert!(cached.remove(&victim.0), "{policy}");
         }
         assert!(cached.is_empty(), "{policy}");

@@ -3,57 +3,45 @@
 //! It depends only on the requests, never on what the cache decided. So a batch can be scored before
 //! any of it is decided, and the trainer computes each request's features once.
 
+mod pace;
 mod record;
+mod returns;
 mod saved;
 
-pub use record::{Fate, HALF_LIVES, Record};
+pub use pace::{Pace, TURNOVER, Unit};
+pub use record::{Fate, HALF_LIVES, Log, Record};
+pub use returns::Cohort;
 
 use super::{Key, Request, Settings};
 use hashbrown::HashTable;
+use pace::Meter;
+use returns::Returns;
 
 /// A record and its share of the index, which is at least 7/16 full.
 const BYTES_PER_OBJECT: u64 = Record::BYTES as u64 + 12;
-const BASE_BYTES: u64 = 24_000_000;
-const SHARE_OF_CAPACITY: f64 = 0.03;
-const SIZE_CLASSES: usize = 512;
-/// A size class forgets over about this many first requests.
-const CLASS_MEMORY: f32 = 256.0;
-/// The site as a whole forgets over about this many.
-const SITE_MEMORY: f32 = 4096.0;
-/// A class with few objects leans on the site's figure, as if it had this many more.
-const CLASS_PRIOR: f32 = 8.0;
-const NOVELTY_SMOOTHING: f32 = 0.125;
 
 /// Everything that is known at one request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Observation {
     pub record: Record,
-    /// Requests to the whole cache so far.
+    pub pace: Pace,
+    /// The age of the history.
     pub uptime: f32,
-    /// Second requests for each first request, among objects of about this size.
+    /// Second requests for each first request: on the whole site, and among objects of this size.
+    pub site_return_rate: f32,
     pub return_rate: f32,
     /// The share of first requests among the last few.
     pub novelty: f32,
+    /// What followed recent requests for objects with a past like this one's.
+    pub cohort: Cohort,
 }
 
-/// Decaying counts of first and second requests. Their ratio is the Good-Turing estimate of how
-/// likely a new object is to return, which differs more between sites than anything else does.
-#[derive(Clone, Copy, Default)]
-struct Returns {
-    firsts: f32,
-    seconds: f32,
-}
-
-impl Returns {
-    fn count(&mut self, requests: u8, memory: f32) {
-        match requests {
-            1 => {
-                let kept = 1.0 - 1.0 / memory;
-                self.firsts = self.firsts * kept + 1.0;
-                self.seconds = (self.seconds * kept).max(1e-9);
-            }
-            2 => self.seconds += 1.0,
-            _ => {}
+impl Observation {
+    /// The logarithm of a gap of the record, as an age.
+    pub fn log_age(&self, gap: Log) -> f32 {
+        match self.record.requests() {
+            1 => 0.0,
+            _ => self.pace.log_age(gap),
         }
     }
 }
@@ -65,48 +53,47 @@ pub struct History {
     /// Where the sweep for a record to forget goes on.
     hand: usize,
     clock: u64,
-    stride: f32,
-    site: Returns,
-    classes: Vec<Returns>,
-    novelty: f32,
+    meter: Meter,
+    returns: Returns,
 }
 
 impl History {
     pub fn new(settings: &Settings) -> Self {
-        let bytes =
-            BASE_BYTES as f64 * settings.sample + settings.capacity as f64 * SHARE_OF_CAPACITY;
-        let limit = (settings.history_bytes.unwrap_or(bytes as u64) / BYTES_PER_OBJECT)
-            .clamp(1, u32::MAX.into());
+        let limit = (settings.history_bytes() / BYTES_PER_OBJECT).clamp(1, u32::MAX.into());
         Self {
             records: Vec::new(),
             index: HashTable::new(),
             limit: limit as usize,
             hand: 0,
             clock: 0,
-            stride: (1.0 / settings.sample) as f32,
-            site: Returns::default(),
-            classes: vec![Returns::default(); SIZE_CLASSES],
-            novelty: 1.0,
+            meter: Meter::new(settings),
+            returns: Returns::default(),
         }
+    }
+
+    /// Counts that were kept in the other unit adapt as they decay.
+    pub fn set_unit(&mut self, unit: Unit) {
+        self.meter.set_unit(unit);
     }
 
     pub fn observe(&mut self, request: &Request) -> Observation {
         self.clock += 1;
-        let clock = self.clock as u32;
+        self.meter.count(request);
         let record = match self.position(request.key) {
             Some(position) => {
+                let (size, meter) = (self.size_of(request), &self.meter);
                 let record = &mut self.records[position];
-                record.repeat(request, clock, self.stride);
+                let before = *record;
+                let (clock, stride) = (self.clock as u32, meter.pace.stride);
+                record.repeat(size, request.time, clock, meter.thinning, stride);
+                self.returns.count_return(&before, record.gap, meter.pace);
                 *record
             }
-            None => self.add(Record::first(request, clock)),
+            None => self.add(self.first_record(request)),
         };
         let observation = self.describe(record);
-        self.site.count(record.requests(), SITE_MEMORY);
-        self.classes[size_class(&record)].count(record.requests(), CLASS_MEMORY);
-        // The floor keeps a long run of hits from making this a slow subnormal number.
-        let novel = if record.requests() == 1 { 1.0 } else { 1e-6 };
-        self.novelty += (novel - self.novelty) * NOVELTY_SMOOTHING;
+        self.returns
+            .count_request(&record, self.meter.pace, self.meter.patience());
         observation
     }
 
@@ -118,7 +105,7 @@ impl History {
     /// Like [`History::recall`], but an unknown object is described as new.
     pub fn recall_or_new(&self, request: &Request) -> Observation {
         self.recall(request.key)
-            .unwrap_or_else(|| self.describe(Record::first(request, self.clock as u32)))
+            .unwrap_or_else(|| self.describe(self.first_record(request)))
     }
 
     pub fn set_fate(&mut self, key: Key, fate: Fate) {
@@ -136,14 +123,30 @@ impl History {
         size_of_val(&self.records[..]) + self.index.allocation_size()
     }
 
+    /// Models learn from whole objects, so a slice is described by the size of its whole. Those that
+    /// count in requests were released without that.
+    fn size_of(&self, request: &Request) -> Log {
+        Log::of(match self.meter.unit {
+            Unit::Turnovers => request.size as f32 / request.share(),
+            Unit::Requests => request.size as f32,
+        })
+    }
+
+    fn first_record(&self, request: &Request) -> Record {
+        let size = self.size_of(request);
+        Record::first(request.key, size, request.time, self.clock as u32)
+    }
+
     fn describe(&self, record: Record) -> Observation {
-        let site = (self.site.seconds + 1.0) / (self.site.firsts + 4.0);
-        let class = self.classes[size_class(&record)];
+        let (pace, site_return_rate) = (self.meter.pace, self.returns.of_site());
         Observation {
             record,
-            uptime: self.clock as f32 * self.stride,
-            return_rate: (class.seconds + site * CLASS_PRIOR) / (class.firsts + CLASS_PRIOR),
-            novelty: self.novelty,
+            pace,
+            uptime: self.clock as f32 * pace.stride,
+            site_return_rate,
+            return_rate: self.returns.of_size(&record, site_return_rate),
+            novelty: self.returns.novelty as f32,
+            cohort: self.returns.cohort(&record, pace),
         }
     }
 
@@ -186,9 +189,4 @@ impl History {
             }
         }
     }
-}
-
-/// Eight classes for each doubling of size.
-fn size_class(record: &Record) -> usize {
-    ((record.size.get() * 8.0) as usize).min(SIZE_CLASSES - 1)
 }

@@ -1,12 +1,11 @@
 //! What is remembered about one object.
 
-use crate::policy::{Key, Request, Time};
+use crate::policy::{Key, Time};
 
-/// The half-lives of an object's request counts, in requests to the whole cache.
+/// The half-lives of an object's request counts, as ages; see [`super::Pace`].
 pub const HALF_LIVES: [f32; 4] = [256.0, 4096.0, 65536.0, 2097152.0];
 /// The weight of the newest gap in the smoothed ones.
 const SMOOTHING: f32 = 0.3;
-const TICKS_PER_SECOND: u64 = 32;
 
 /// `log2(1 + x)` in 16 bits. Gaps span many orders of magnitude, so they are smoothed in this form.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -15,7 +14,7 @@ pub struct Log(u16);
 impl Log {
     const UNIT: f32 = 1024.0;
 
-    fn of(value: f32) -> Self {
+    pub fn of(value: f32) -> Self {
         Self(((1.0 + value).log2() * Self::UNIT + 0.5) as u16)
     }
 
@@ -51,6 +50,16 @@ crate::named_enum! {
     }
 }
 
+impl Fate {
+    /// An admission policy's yes or no.
+    pub fn verdict(admitted: bool) -> Result<Self, Self> {
+        match admitted {
+            true => Ok(Self::Admitted),
+            false => Err(Self::Rejected),
+        }
+    }
+}
+
 /// Clocks wrap. An object idle for that long looks recent once, which costs one wrong score.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Record {
@@ -77,40 +86,41 @@ impl Record {
     const MANY: u8 = 0x7f;
     const SPARED: u8 = 0x80;
 
-    pub fn first(request: &Request, clock: u32) -> Self {
+    pub fn first(key: Key, size: Log, time: Time, clock: u32) -> Self {
         Self {
-            key: request.key,
-            ticks: ticks(request.time),
+            key,
+            ticks: time.ticks(),
             clock,
-            size: Log::of(request.size as f32),
+            size,
             counts: [1.0; _],
             state: 1,
             ..Self::default()
         }
     }
 
-    /// Counts another request. One step of the clock stands for `stride` requests.
-    pub fn repeat(&mut self, request: &Request, clock: u32, stride: f32) {
-        let time = request.time;
-        let requests = clock.wrapping_sub(self.clock) as f32 * stride;
-        let elapsed = (ticks(time).wrapping_sub(self.ticks) as i32).max(0);
+    /// Counts another request. One step of the clock stands for `thinning` requests to the site,
+    /// and for an age of `stride`.
+    pub fn repeat(&mut self, size: Log, time: Time, clock: u32, thinning: f32, stride: f32) {
+        let steps = clock.wrapping_sub(self.clock) as f32;
+        let requests = steps * thinning;
+        let elapsed = (time.ticks().wrapping_sub(self.ticks) as i32).max(0);
         let (gap, seconds_gap) = (
             Log::of(requests),
-            Log::of(elapsed as f32 / TICKS_PER_SECOND as f32),
+            Log::of(elapsed as f32 / Time::TICKS_PER_SECOND as f32),
         );
         if self.requests() == 1 {
             (self.gap, self.smooth_gap, self.smooth_seconds_gap) = (gap, gap, seconds_gap);
         }
-        self.size = Log::of(request.size as f32);
+        self.size = size;
         self.lifespan = Log::of(self.lifespan.value() + requests);
         self.earlier_gap = self.gap;
         (self.gap, self.smooth_gap) = (gap, self.smooth_gap.towards(gap));
         self.seconds_gap = seconds_gap;
         self.smooth_seconds_gap = self.smooth_seconds_gap.towards(seconds_gap);
         for (count, half_life) in self.counts.iter_mut().zip(HALF_LIVES) {
-            *count = 1.0 + *count * decay(requests / half_life);
+            *count = 1.0 + *count * decay(steps * stride / half_life);
         }
-        (self.ticks, self.clock) = (ticks(time), clock);
+        (self.ticks, self.clock) = (time.ticks(), clock);
         self.state = (self.requests() + 1).min(Self::MANY) | Self::SPARED;
     }
 
@@ -194,8 +204,4 @@ pub fn take<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
     let (first, rest) = input.split_first_chunk()?;
     *input = rest;
     Some(*first)
-}
-
-fn ticks(time: Time) -> u32 {
-    (time.0 / (1_000_000 / TICKS_PER_SECOND)) as u32
 }

@@ -1,22 +1,21 @@
 //! The history as bytes, so that it outlives a restart: a versioned header, the site's counters, the
 //! records and a checksum.
 
-use super::{History, Record, Returns, record::take};
+use super::{History, Record, record::take};
 use anyhow::{Context, Result, ensure};
 use xxhash_rust::xxh3::xxh3_64;
 
-const HEADER: &[u8] = b"rlcache history 1\n";
+const HEADER: &[u8] = b"rlcache history 2\n";
+/// Version 1 has only the first of the site's counters, in 32 bits each.
+const HEADER_1: &[u8] = b"rlcache history 1\n";
 
 impl History {
-    pub fn save(&self) -> Vec<u8> {
+    pub fn save(&mut self) -> Vec<u8> {
         let mut out = Vec::with_capacity(8192 + self.records.len() * Record::BYTES);
         out.extend(HEADER);
         out.extend(self.clock.to_le_bytes());
-        out.extend(self.novelty.to_le_bytes());
-        for returns in std::iter::once(&self.site).chain(&self.classes) {
-            out.extend(returns.firsts.to_le_bytes());
-            out.extend(returns.seconds.to_le_bytes());
-        }
+        let counters = self.returns.counters().chain(self.meter.counters());
+        out.extend(counters.flat_map(|counter| counter.to_le_bytes()));
         let (newer, older) = self.records.split_at(self.hand);
         older
             .iter()
@@ -30,30 +29,33 @@ impl History {
     pub fn restore(self, bytes: &[u8]) -> Result<Self> {
         const DAMAGED: &str = "the saved history is damaged";
         ensure!(
-            bytes.starts_with(HEADER),
+            bytes.starts_with(HEADER) || bytes.starts_with(HEADER_1),
             "the saved history is not in this release's format"
         );
         let (content, checksum) = bytes.split_last_chunk().context(DAMAGED)?;
         ensure!(xxh3_64(content).to_le_bytes() == *checksum, DAMAGED);
-        content
-            .strip_prefix(HEADER)
-            .and_then(|input| self.read(input))
-            .context(DAMAGED)
+        self.read(content).context(DAMAGED)
     }
 
-    fn read(mut self, mut input: &[u8]) -> Option<Self> {
+    fn read(mut self, content: &[u8]) -> Option<Self> {
+        let (header, mut input) = content.split_at_checked(HEADER.len())?;
         self.clock = u64::from_le_bytes(take(&mut input)?);
-        let mut float = || take(&mut input).map(f32::from_le_bytes);
-        self.novelty = float()?;
-        for returns in std::iter::once(&mut self.site).chain(&mut self.classes) {
-            *returns = Returns {
-                firsts: float()?,
-                seconds: float()?,
-            };
+        if header == HEADER {
+            for counter in self.returns.counters().chain(self.meter.counters()) {
+                *counter = f64::from_le_bytes(take(&mut input)?);
+            }
+        } else {
+            for counter in self.returns.counters_of_version_1() {
+                *counter = f32::from_le_bytes(take(&mut input)?).into();
+            }
         }
         while !input.is_empty() {
             self.add(Record::read(&mut input)?);
         }
+        if header == HEADER_1 {
+            self.meter.estimate(&self.records);
+        }
+        self.meter.update();
         Some(self)
     }
 }

@@ -1,11 +1,15 @@
 //! Which objects a cache holds, and the space they take.
 
-use crate::policy::{Key, Part, Request, Time, eviction::Slot};
+use crate::policy::{Key, Lifetime, Part, Request, Time, eviction::Slot};
 use hashbrown::HashTable;
 use rustc_hash::FxHashMap;
 
-/// Sizes up to 16 TiB leave the rest of a word for an overhead of up to 1 MiB.
-const SIZE_BITS: u32 = 44;
+/// One word holds a size of up to 8 TiB, an overhead of up to 1 MiB, and whether there is a validator.
+const SIZE_BITS: u32 = 43;
+const OVERHEAD_BITS: u32 = 20;
+/// Ticks wrap, so a longer lifetime than this year is taken to have no end.
+const LONGEST_TTL: u32 = 365 * 86_400;
+const NEVER: u32 = u32::MAX;
 
 /// There is one for every cached object, so it is packed.
 #[derive(Clone, Copy)]
@@ -15,11 +19,13 @@ pub struct Entry {
     sizes: u64,
     /// The request clock of the last request.
     pub last: u32,
+    /// The tick at which it goes stale.
+    expires: u32,
 }
 
 impl Entry {
     pub fn can_describe(request: &Request) -> bool {
-        request.size >> SIZE_BITS == 0 && request.overhead >> (u64::BITS - SIZE_BITS) == 0
+        request.size >> SIZE_BITS == 0 && request.overhead >> OVERHEAD_BITS == 0
     }
 
     pub fn size(self) -> u64 {
@@ -27,7 +33,33 @@ impl Entry {
     }
 
     pub fn overhead(self) -> u32 {
-        (self.sizes >> SIZE_BITS) as u32
+        (self.sizes >> SIZE_BITS) as u32 & ((1 << OVERHEAD_BITS) - 1)
+    }
+
+    pub fn is_renewable(self) -> bool {
+        self.sizes >> (SIZE_BITS + OVERHEAD_BITS) == 1
+    }
+
+    /// The seconds of freshness left, rounded up.
+    pub fn ttl(self, now: Time) -> u32 {
+        if self.expires == NEVER {
+            return Lifetime::UNLIMITED;
+        }
+        let ticks = (self.expires.wrapping_sub(now.ticks()) as i32).max(0);
+        (ticks as u32).div_ceil(Time::TICKS_PER_SECOND)
+    }
+
+    /// Takes the lifetime of the copy that a request brings.
+    pub fn renew(&mut self, request: &Request) {
+        let flag = SIZE_BITS + OVERHEAD_BITS;
+        self.sizes = self.sizes & !(1 << flag) | u64::from(request.lifetime.renewable) << flag;
+        self.expires = match request.lifetime.ttl() {
+            ttl @ ..=LONGEST_TTL => {
+                let ticks = ttl * Time::TICKS_PER_SECOND;
+                request.time.ticks().wrapping_add(ticks).min(NEVER - 1)
+            }
+            _ => NEVER,
+        };
     }
 }
 
@@ -52,6 +84,10 @@ impl Space {
         }
     }
 
+    pub fn overhead(self) -> u64 {
+        self.overhead
+    }
+
     /// The bytes that count against the capacity.
     pub fn charged(self, allowance: u64) -> u64 {
         self.bodies
@@ -59,7 +95,7 @@ impl Space {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Contents {
     entries: Vec<Entry>,
     free: Vec<Slot>,
@@ -83,11 +119,13 @@ impl Contents {
             overhead,
             ..
         } = request;
-        let entry = Entry {
+        let mut entry = Entry {
             key,
             sizes: size | u64::from(overhead) << SIZE_BITS,
             last: clock,
+            expires: NEVER,
         };
+        entry.renew(request);
         let slot = self.free.pop().unwrap_or_else(|| {
             self.entries.push(entry);
             Slot(self.entries.len() as u32 - 1)
@@ -126,13 +164,25 @@ impl Contents {
             client: 0,
             time,
             part: self.parts.get(&slot.0).copied(),
+            lifetime: Lifetime {
+                seconds: entry.ttl(time),
+                left: None,
+                renewable: entry.is_renewable(),
+            },
         }
     }
 
-    pub fn oldest_first(&self, clock: u32) -> Vec<Slot> {
-        let mut slots: Vec<Slot> = self.index.iter().copied().collect();
-        slots.sort_by_cached_key(|&slot| (!clock.wrapping_sub(self[slot].last), slot));
-        slots
+    /// Every slot is below this.
+    pub fn slots(&self) -> u32 {
+        self.entries.len() as u32
+    }
+
+    pub fn is_in_use(&self, slot: Slot) -> bool {
+        self.find(self[slot].key) == Some(slot)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        self.index.iter().map(|&slot| self[slot].key)
     }
 
     pub fn count(&self) -> usize {

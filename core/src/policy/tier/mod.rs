@@ -1,69 +1,84 @@
-//! A set of objects with a capacity and an eviction order. The live cache is one, and so is each of
-//! the guard's miniatures.
+//! A set of objects with a capacity and an eviction order. The live cache is one, and so are the
+//! guard's shadow and the caches that the trainer learns in.
 
 mod contents;
+mod gated;
+mod handover;
+
+pub(super) use gated::GatedTier;
 
 use super::{
-    Key, Request, Time,
-    density::Density,
-    eviction::{Eviction, Lru, Slot},
+    Access, Key, Request,
+    admission::Room,
+    eviction::{Eviction, Slot},
     history::Fate,
 };
 use contents::{Contents, Entry, Space};
 use rustc_hash::FxHashSet;
 
-pub enum Order {
-    Rule(Box<dyn Eviction>),
-    Density(Box<Density>),
+/// The weight of each victim in the mean eviction age.
+const AGE_SMOOTHING: f32 = 1.0 / 16.0;
+
+/// What a request found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Hit,
+    /// The object was stale, and a 304 saved its body.
+    Revalidated,
+    /// It was stale, and was fetched again in its place.
+    Expired,
+    Miss,
 }
 
-impl Order {
-    pub fn lru() -> Self {
-        Self::Rule(Box::new(Lru::default()))
+impl Outcome {
+    pub fn was_cached(self) -> bool {
+        self != Self::Miss
+    }
+
+    pub fn saves_body(self) -> bool {
+        matches!(self, Self::Hit | Self::Revalidated)
     }
 }
 
-/// An object that missed and has passed admission.
-#[derive(Clone, Copy)]
-pub struct Arrival<'a> {
-    pub request: &'a Request,
-    /// The hit-density model's prediction for it.
-    pub returns: Option<&'a [f32]>,
-    pub claim: Claim,
-}
-
 #[derive(Clone, Copy, PartialEq)]
-pub enum Claim {
+pub enum Placement {
     /// The eviction order may still decline the object.
-    Contested,
+    Offered,
     Forced,
 }
 
-pub struct Tier {
+#[derive(Clone)]
+pub struct Tier<E> {
+    pub order: E,
     pub capacity: u64,
-    pub allowance: u64,
-    pub order: Order,
-    /// Counts requests to the whole cache. Its owner advances it.
-    pub clock: u32,
+    /// Overhead up to this does not count against the capacity.
+    allowance: u64,
+    /// Counts requests to the whole cache. A tier that sees a sample takes longer steps.
+    clock: u32,
+    step: u32,
     contents: Contents,
     /// Objects that are outside the order, and so cannot be victims.
     pinned: FxHashSet<u32>,
     pinned_space: Space,
     /// Free bytes that the last eviction left over.
     leftover: u64,
+    /// The mean idle time of recent victims, and the clock at the last of them.
+    evictions: (f32, u32),
 }
 
-impl Tier {
-    pub fn new(capacity: u64, allowance: u64, order: Order) -> Self {
+impl<E: Eviction> Tier<E> {
+    pub fn new(order: E, capacity: u64, allowance: u64) -> Self {
         Self {
+            order,
             capacity,
             allowance,
-            order,
             clock: 0,
+            step: 1,
             contents: Contents::default(),
             pinned: FxHashSet::default(),
             pinned_space: Space::default(),
             leftover: 0,
+            evictions: (0.0, 0),
         }
     }
 
@@ -82,19 +97,7 @@ impl Tier {
     }
 
     pub fn memory(&self) -> usize {
-        self.contents.memory()
-            + match &self.order {
-                Order::Density(density) => density.memory(),
-                // About the two links of a queue.
-                Order::Rule(_) => self.objects() * 2 * size_of::<Slot>(),
-            }
-    }
-
-    /// Whether the object fits in space that nothing else wants. What an eviction left over does not
-    /// count: a useless large object would otherwise hand its place to the next one, for ever.
-    pub fn has_room_for(&self, request: &Request) -> bool {
-        let size = request.size.saturating_add(self.leftover);
-        self.excess(self.contents.space.plus(size, request.overhead)) == 0
+        self.contents.memory() + self.objects() * self.order.bytes_per_object()
     }
 
     pub fn could_hold(&self, request: &Request) -> bool {
@@ -102,109 +105,123 @@ impl Tier {
             && self.excess(self.pinned_space.plus(request.size, request.overhead)) == 0
     }
 
-    /// Renews the object if it is cached with this size.
-    pub fn hit(&mut self, request: &Request) -> bool {
-        let found = self.contents.find(request.key);
-        let Some(slot) = found.filter(|&slot| self.contents[slot].size() == request.size) else {
-            return false;
+    /// What an eviction left over is not spare: a useless large object would otherwise hand its place
+    /// to the next one, for ever.
+    pub fn room_for(&self, request: &Request) -> Room {
+        let size = request.size.saturating_add(self.leftover);
+        let (idle, since) = match self.order.next_victim() {
+            Some(slot) => (0.0, self.contents[slot].last),
+            None => self.evictions,
         };
-        self.contents[slot].last = self.clock;
+        Room {
+            is_spare: self.excess(self.contents.space.plus(size, request.overhead)) == 0,
+            eviction_age: self.clock.wrapping_sub(since).saturating_add(idle as u32),
+            capacity: self.capacity.max(1),
+        }
+    }
+
+    /// An access as of now, with what its object costs here.
+    pub fn locate<'a>(&self, access: Access<'a>) -> Access<'a> {
+        let overhead = u64::from(access.request.overhead);
+        let is_charged = self.contents.space.overhead() + overhead > self.allowance;
+        Access {
+            clock: self.clock,
+            cost: access
+                .request
+                .size
+                .saturating_add(overhead * u64::from(is_charged)),
+            ..access
+        }
+    }
+
+    /// Counts a request, and renews its object if that is cached with this size.
+    pub fn look_up(&mut self, access: Access) -> Outcome {
+        let request = access.request;
+        self.clock = self.clock.wrapping_add(self.step);
+        let Some(slot) = self.find_version(request) else {
+            return Outcome::Miss;
+        };
+        let entry = &mut self.contents[slot];
+        let is_fresh = request.lifetime.left.is_none() && entry.ttl(request.time) > 0;
+        let outcome = match (is_fresh, entry.is_renewable()) {
+            (true, _) => Outcome::Hit,
+            (false, true) => Outcome::Revalidated,
+            (false, false) => Outcome::Expired,
+        };
+        if !is_fresh {
+            entry.renew(request);
+        }
+        entry.last = self.clock;
+        let ttl = entry.ttl(request.time);
         if !self.is_pinned(slot) {
-            match &mut self.order {
-                Order::Rule(rule) => rule.touch(slot, request),
-                Order::Density(density) => density.touch(slot, self.clock),
-            }
+            self.order
+                .touch(slot, &self.locate(Access { ttl, ..access }));
         }
-        true
+        outcome
     }
 
-    /// Gives a cached object the hit-density model's newest prediction.
-    pub fn rate(&mut self, key: Key, returns: Option<&[f32]>) {
-        let slot = self
-            .contents
-            .find(key)
-            .filter(|&slot| !self.is_pinned(slot));
-        if let (Some(slot), Order::Density(density)) = (slot, &mut self.order) {
-            density.rate(slot, returns);
-        }
+    /// Takes a new lifetime for an object, if it is cached with this size. That is no request for it.
+    pub fn refresh(&mut self, request: &Request) -> bool {
+        let slot = self.find_version(request);
+        slot.map(|slot| self.contents[slot].renew(request))
+            .is_some()
     }
 
-    /// The logarithm of a cached object's hit density, under that order.
-    pub fn density_of(&self, key: Key) -> Option<f32> {
-        let slot = self
-            .contents
-            .find(key)
-            .filter(|&slot| !self.is_pinned(slot))?;
-        match &self.order {
-            Order::Density(density) => Some(density.score_of(slot, self.clock)),
-            Order::Rule(_) => None,
-        }
-    }
-
-    /// The logarithm of the hit density that a new object would have, under that order.
-    pub fn appraise(&self, size: u64, returns: &[f32]) -> Option<f32> {
-        match &self.order {
-            Order::Density(density) => Some(density.appraise(size, Some(returns)).1),
-            Order::Rule(_) => None,
-        }
-    }
-
-    /// Stores an object that is not cached, and appends the keys that it evicts to `victims`.
-    pub fn store(&mut self, arrival: Arrival, victims: &mut Vec<Key>) -> Result<(), Fate> {
-        let request = arrival.request;
+    /// Stores an object that is not cached, and tells `evicted` of each victim.
+    pub fn store(
+        &mut self,
+        access: Access,
+        placement: Placement,
+        mut evicted: impl FnMut(&mut E, Key),
+    ) -> Result<(), Fate> {
+        let (access, request) = (self.locate(access), access.request);
         if !self.could_hold(request) {
             return Err(Fate::TooLarge);
         }
-        let (capacity, allowance) = (self.capacity, self.allowance);
-        let excess = |space: Space| space.charged(allowance).saturating_sub(capacity);
-        let mut space = self.contents.space.plus(request.size, request.overhead);
-        let must_evict = excess(space) > 0;
-        match &mut self.order {
-            Order::Rule(rule) => {
-                if !rule.accepts(request) && arrival.claim == Claim::Contested {
-                    return Err(Fate::Outranked);
-                }
-                while excess(space) > 0 {
-                    let slot = rule.victim(request.time).ok_or(Fate::TooLarge)?;
-                    space = space.minus(&self.contents[slot]);
-                    victims.push(self.contents.remove(slot));
-                }
-                rule.insert(self.contents.add(request, self.clock), request);
-            }
-            Order::Density(density) => {
-                let charge = space.charged(allowance) - self.contents.space.charged(allowance);
-                let (item, score) = density.appraise(charge, arrival.returns);
-                // Victims are chosen first and evicted only if, byte for byte, they are worth less.
-                let (mut chosen, mut budget) = (Vec::new(), excess(space) as f32);
-                while excess(space) > 0 {
-                    let (victim, its_score) =
-                        density.take_lowest(self.clock).ok_or(Fate::TooLarge)?;
-                    let rest = space.minus(&self.contents[victim.slot]);
-                    budget -= (excess(space) - excess(rest)) as f32 * (its_score - score).exp2();
-                    space = rest;
-                    chosen.push(victim);
-                    if budget < 0.0 && arrival.claim == Claim::Contested {
-                        chosen
-                            .into_iter()
-                            .for_each(|victim| density.restore(victim));
-                        return Err(Fate::Outranked);
-                    }
-                }
-                victims.extend(
-                    chosen
-                        .iter()
-                        .map(|victim| self.contents.remove(victim.slot)),
-                );
-                density.insert(self.contents.add(request, self.clock), item, self.clock);
-            }
+        let excess =
+            |tier: &Self| tier.excess(tier.contents.space.plus(request.size, request.overhead));
+        let needed = excess(self);
+        if !self.order.accepts(&access, needed) && placement == Placement::Offered {
+            return Err(Fate::Outranked);
         }
-        let free = capacity - self.used();
-        self.leftover = if must_evict {
-            free
-        } else {
-            self.leftover.min(free)
+        while excess(self) > 0 {
+            let slot = self.order.victim().ok_or(Fate::TooLarge)?;
+            let idle = self.clock.wrapping_sub(self.contents[slot].last) as f32;
+            let mean = match self.evictions.0 {
+                0.0 => idle,
+                mean => mean + (idle - mean) * AGE_SMOOTHING,
+            };
+            self.evictions = (mean, self.clock);
+            evicted(&mut self.order, self.contents.remove(slot));
+        }
+        let slot = self.contents.add(request, self.clock);
+        self.order.insert(slot, &access);
+        let free = self.capacity - self.used();
+        self.leftover = match needed {
+            0 => self.leftover.min(free),
+            _ => free,
         };
         Ok(())
+    }
+
+    /// Looks an object up, and on a miss stores it if `admits` agrees.
+    pub fn serve_if(
+        &mut self,
+        access: Access,
+        admits: impl FnOnce(&Access, Room) -> bool,
+    ) -> Outcome {
+        let (outcome, request) = (self.look_up(access), access.request);
+        if outcome == Outcome::Miss {
+            self.remove(request.key);
+            if self.could_hold(request) && admits(&self.locate(access), self.room_for(request)) {
+                self.store(access, Placement::Offered, |_, _| {}).ok();
+            }
+        }
+        outcome
+    }
+
+    pub fn serve(&mut self, request: &Request) -> Outcome {
+        self.serve_if(Access::of(request), |_, _| true)
     }
 
     pub fn remove(&mut self, key: Key) -> bool {
@@ -212,12 +229,13 @@ impl Tier {
             return false;
         };
         if !self.release(slot) {
-            self.leave_order(slot);
+            self.order.remove(slot);
         }
         self.contents.remove(slot);
         true
     }
 
+    /// Shields an object from eviction, if it is cached.
     pub fn pin(&mut self, key: Key) -> bool {
         let Some(slot) = self.contents.find(key) else {
             return false;
@@ -225,33 +243,24 @@ impl Tier {
         if self.pinned.insert(slot.0) {
             let entry = self.contents[slot];
             self.pinned_space = self.pinned_space.plus(entry.size(), entry.overhead());
-            self.leave_order(slot);
+            self.order.remove(slot);
         }
         true
     }
 
-    pub fn unpin(&mut self, key: Key, now: Time) {
-        if let Some(slot) = self.contents.find(key)
-            && self.release(slot)
-        {
-            self.join_order(slot, now);
+    /// Becomes a miniature of half the size, for the half of its keys that are `kept`.
+    pub(super) fn halve(&mut self, kept: impl Fn(Key) -> bool) {
+        let dropped: Vec<Key> = self.contents.keys().filter(|&key| !kept(key)).collect();
+        for key in dropped {
+            self.remove(key);
         }
+        (self.capacity, self.allowance) = (self.capacity / 2, self.allowance / 2);
+        self.step = self.step.saturating_mul(2);
     }
 
-    /// Moves the objects to another order, oldest first, and returns the old order empty.
-    pub fn replace_order(&mut self, order: Order, now: Time) -> Order {
-        let mut slots = self.contents.oldest_first(self.clock);
-        slots.retain(|&slot| !self.is_pinned(slot));
-        slots.iter().for_each(|&slot| self.leave_order(slot));
-        let old = std::mem::replace(&mut self.order, order);
-        slots.iter().for_each(|&slot| self.join_order(slot, now));
-        old
-    }
-
-    /// The cached objects, oldest first, each with the clock of its last request.
-    pub fn inventory(&self, now: Time) -> impl Iterator<Item = (Request, u32)> {
-        let slots = self.contents.oldest_first(self.clock).into_iter();
-        slots.map(move |slot| (self.contents.request(slot, now), self.contents[slot].last))
+    fn find_version(&self, request: &Request) -> Option<Slot> {
+        let found = self.contents.find(request.key);
+        found.filter(|&slot| self.contents[slot].size() == request.size)
     }
 
     fn excess(&self, space: Space) -> u64 {
@@ -269,22 +278,5 @@ impl Tier {
             self.pinned_space = self.pinned_space.minus(&self.contents[slot]);
         }
         pinned
-    }
-
-    fn join_order(&mut self, slot: Slot, now: Time) {
-        match &mut self.order {
-            Order::Rule(rule) => rule.insert(slot, &self.contents.request(slot, now)),
-            Order::Density(density) => {
-                let entry = self.contents[slot];
-                density.insert(slot, density.appraise(entry.size(), None).0, entry.last);
-            }
-        }
-    }
-
-    fn leave_order(&mut self, slot: Slot) {
-        match &mut self.order {
-            Order::Rule(rule) => rule.remove(slot),
-            Order::Density(density) => drop(density.remove(slot)),
-        }
     }
 }

@@ -19,6 +19,11 @@ use super::{Input, Skip, record::Record, time::TimeParser};
 pub trait Format {
     fn name(&self) -> &'static str;
 
+    /// Whether its objects are HTTP responses, which have heads. A research trace has only bodies.
+    fn is_of_responses(&self) -> bool {
+        true
+    }
+
     /// Fills `record` from a line that is not blank. [`Skip::Unreadable`] says that the line is
     /// not in this format.
     fn parse(&mut self, line: &str, record: &mut Record) -> Result<(), Skip>;

@@ -32,6 +32,8 @@ struct Line<'a> {
     size: Option<u64>,
     lifetime: Option<f64>,
     storable: bool,
+    #[serde(default)]
+    validator: bool,
     cache: &'a str,
     key: Option<&'a str>,
 }
@@ -61,6 +63,7 @@ impl Format for Native {
             .map(Key);
         record.sent = line.sent.min(size);
         record.lifetime = line.lifetime.map_or(FOREVER, |seconds| seconds as u32);
+        record.renewable = line.validator;
         record.measure = match (line.size, line.status) {
             (Some(_), _) => Measure::Stated,
             (None, 304) => Measure::NotModified,

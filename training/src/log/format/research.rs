@@ -16,6 +16,10 @@ impl Format for Research {
         true
     }
 
+    fn is_of_responses(&self) -> bool {
+        false
+    }
+
     fn parse(&mut self, line: &str, record: &mut Record) -> Result<(), Skip> {
         let loosely = || {
             [' ', ';', '|', ',']

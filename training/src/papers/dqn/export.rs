@@ -6,12 +6,13 @@ use candle_nn::Linear;
 use rlcache_core::model::graph::{Graph, INPUT};
 
 use super::network::{GRU_UNITS, Network};
+use crate::layers::write as dense;
 
 impl Network {
     pub fn graph(&self) -> Result<Graph> {
         let (width, direct) = (self.shape.width, self.shape.direct());
         let mut graph = Graph::new(width, 1);
-        let first = &self.layers[0];
+        let first = &self.dense.linear[0];
         let of_row = widen(&first.weight().narrow(1, 0, direct)?, 0, width)?;
         let mut value = dense(
             &mut graph,
@@ -23,17 +24,15 @@ impl Network {
             let of_memory = dense(&mut graph, &memory, &of_memory)?;
             value = graph.node("Add", &[&value, &of_memory]);
         }
-        for layer in &self.layers[1..3] {
-            let hidden = graph.node("Relu", &[&value]);
-            value = dense(&mut graph, &hidden, layer)?;
-        }
+        self.dense.write_rest(&mut graph, value)?;
         Ok(graph)
     }
 
     /// Adds the GRU step by step, and returns its last state. With a fixed number of steps the
     /// graph keeps the one input and output that every model has.
     fn unroll(&self, graph: &mut Graph) -> Result<Option<String>> {
-        let (Some(recurrence), [of_input, of_state]) = (self.shape.recurrence, &self.layers[3..])
+        let (Some(recurrence), [of_input, of_state]) =
+            (self.shape.recurrence, &self.recurrent.linear[..])
         else {
             return Ok(None);
         };
@@ -78,15 +77,6 @@ fn gate(layer: &Linear, index: usize) -> Result<Linear> {
 /// Pads weights so that they read a whole row and use only the columns from `start`.
 fn widen(weights: &Tensor, start: usize, width: usize) -> Result<Tensor> {
     Ok(weights.pad_with_zeros(1, start, width - start - weights.dim(1)?)?)
-}
-
-fn dense(graph: &mut Graph, input: &str, layer: &Linear) -> Result<String> {
-    let weights = layer.weight().t()?.flatten_all()?.to_vec1()?;
-    let bias = match layer.bias() {
-        Some(bias) => bias.to_vec1()?,
-        None => vec![0.0; layer.weight().dim(0)?],
-    };
-    Ok(graph.dense(input, &weights, &bias))
 }
 
 #[cfg(test)]

@@ -12,7 +12,7 @@ use std::collections::VecDeque;
 use anyhow::{Context, Result};
 use candle_core::{Device, Tensor};
 use candle_nn::{AdamW, Optimizer};
-use rlcache_core::policy::agent::Choose;
+use rlcache_core::policy::learned::agent::Choose;
 
 pub use network::{Network, Recurrence, Shape};
 

@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 
 use candle_core::{DType, Device, Result, Tensor, Var};
-use candle_nn::{GRU, GRUConfig, Linear, Module, RNN, VarBuilder};
+use candle_nn::{GRU, GRUConfig, RNN, VarBuilder};
+
+use crate::layers::{Activation, Layers, Weights};
 
 const HIDDEN: usize = 32;
 pub(super) const GRU_UNITS: usize = 8;
@@ -37,49 +39,39 @@ impl Shape {
 
 pub struct Network {
     pub(super) shape: Shape,
-    /// The three dense layers, then the GRU's input and hidden layers if it has one.
-    pub(super) layers: Vec<Linear>,
+    pub(super) dense: Layers,
+    /// The GRU's input and hidden layers, if it has one.
+    pub(super) recurrent: Layers,
     gru: Option<GRU>,
-    variables: Vec<Var>,
 }
 
 impl Network {
     pub fn new(shape: Shape, rng: &mut fastrand::Rng) -> Result<Self> {
-        let mut sizes = vec![(shape.direct(), HIDDEN), (HIDDEN, HIDDEN), (HIDDEN, 1)];
+        let (mut inputs, mut gates) = (shape.direct(), Vec::new());
         if let Some(recurrence) = shape.recurrence {
-            sizes[0].0 += GRU_UNITS;
-            sizes.push((recurrence.step_width, 3 * GRU_UNITS));
-            sizes.push((GRU_UNITS, 3 * GRU_UNITS));
+            inputs += GRU_UNITS;
+            gates = vec![
+                (recurrence.step_width, 3 * GRU_UNITS),
+                (GRU_UNITS, 3 * GRU_UNITS),
+            ];
         }
-        // candle's own initializers cannot be seeded on the CPU.
-        let mut variables = Vec::new();
-        for (inputs, outputs) in sizes {
-            let bound = (inputs as f32).sqrt().recip();
-            let weights = (0..inputs * outputs).map(|_| (rng.f32() * 2.0 - 1.0) * bound);
-            variables.push(Var::from_vec(
-                weights.collect(),
-                (outputs, inputs),
-                &Device::Cpu,
-            )?);
-            variables.push(Var::zeros(outputs, DType::F32, &Device::Cpu)?);
-        }
-        let tensors = variables
-            .iter()
-            .map(|variable| variable.as_tensor().clone());
-        let network = Self::assemble(shape, tensors.collect())?;
-        Ok(Self {
-            variables,
-            ..network
-        })
+        let mut layers = |sizes: &[(usize, usize)]| {
+            let weights = sizes
+                .iter()
+                .map(|&(from, to)| Weights::random(from, to, 1.0, rng));
+            Layers::new(weights, Activation::Relu)
+        };
+        let dense = layers(&[(inputs, HIDDEN), (HIDDEN, HIDDEN), (HIDDEN, 1)])?;
+        Self::assemble(shape, dense, layers(&gates)?)
     }
 
-    fn assemble(shape: Shape, tensors: Vec<Tensor>) -> Result<Self> {
+    fn assemble(shape: Shape, dense: Layers, recurrent: Layers) -> Result<Self> {
         let gru = shape.recurrence.map(|recurrence| {
             let names = ["weight_ih_l0", "bias_ih_l0", "weight_hh_l0", "bias_hh_l0"];
             let named: HashMap<_, _> = names
                 .map(String::from)
                 .into_iter()
-                .zip(tensors[6..].to_vec())
+                .zip(recurrent.tensors().cloned())
                 .collect();
             let weights = VarBuilder::from_tensors(named, DType::F32, &Device::Cpu);
             candle_nn::gru(
@@ -89,26 +81,21 @@ impl Network {
                 weights,
             )
         });
-        let layer = |pair: &[Tensor]| Linear::new(pair[0].clone(), Some(pair[1].clone()));
         Ok(Self {
             shape,
-            layers: tensors.chunks(2).map(layer).collect(),
+            dense,
+            recurrent,
             gru: gru.transpose()?,
-            variables: Vec::new(),
         })
     }
 
     pub fn variables(&self) -> Vec<Var> {
-        self.variables.clone()
+        [&self.dense.variables[..], &self.recurrent.variables].concat()
     }
 
     /// A copy that further training leaves alone.
     pub fn frozen(&self) -> Result<Self> {
-        let copies = self
-            .variables
-            .iter()
-            .map(|variable| variable.detach().copy());
-        Self::assemble(self.shape, copies.collect::<Result<_>>()?)
+        Self::assemble(self.shape, self.dense.frozen()?, self.recurrent.frozen()?)
     }
 
     /// The value of every row of these states, in order.
@@ -138,8 +125,6 @@ impl Network {
                 .index_select(&Tensor::new(owners, &Device::Cpu)?, 0)?;
             input = Tensor::cat(&[input, memory], 1)?;
         }
-        let hidden = self.layers[0].forward(&input)?.relu()?;
-        let hidden = self.layers[1].forward(&hidden)?.relu()?;
-        self.layers[2].forward(&hidden)?.squeeze(1)
+        self.dense.forward(&input)?.squeeze(1)
     }
 }

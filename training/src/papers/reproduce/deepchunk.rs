@@ -4,15 +4,15 @@ use std::path::Path;
 
 use anyhow::Result;
 use rayon::prelude::*;
-use rlcache_core::policy::agent::Choose;
-use rlcache_core::policy::deepchunk::{DeepChunk, Playback, Rates, Setup, chunks};
 use rlcache_core::policy::eviction::Lru;
-use rlcache_core::policy::{Key, Objective, PolicyName, Request};
+use rlcache_core::policy::learned::agent::Choose;
+use rlcache_core::policy::learned::deepchunk::{DeepChunk, Playback, Rates, Setup, chunks};
+use rlcache_core::policy::{Access, Key, Objective, PolicyName, Request};
 
 use super::bandwidth::Link;
 use super::{Cell, Table, Zipf, agent};
-use crate::papers::shelf::Shelf;
-use crate::papers::{Lesson, deepchunk};
+use crate::papers::bare_cache;
+use crate::papers::{Dataset, deepchunk};
 
 const CHUNK: u64 = 1 << 20;
 const CAPACITY: u64 = 80 * CHUNK;
@@ -120,7 +120,7 @@ impl<'a> Audience<'a> {
             .iter()
             .map(|viewing| viewing.request)
             .collect();
-        let lesson = Lesson {
+        let dataset = Dataset {
             requests: &requests,
             capacity: CAPACITY,
             objective: Objective::Objects,
@@ -128,7 +128,7 @@ impl<'a> Audience<'a> {
             seed,
         };
         let (network, _) =
-            deepchunk::train(lesson, self.setup(), |index| self.viewings[index].rates)?;
+            deepchunk::train(dataset, self.setup(), |index| self.viewings[index].rates)?;
         agent(&network, PolicyName::Deepchunk)
     }
 
@@ -154,25 +154,25 @@ impl<'a> Audience<'a> {
 /// LRU of whole videos, which admits one only on a hit in the last of a chain of virtual caches.
 fn k_lru(virtual_caches: usize) -> impl FnMut(&Viewing) -> u32 {
     let mut chain: Vec<_> = (0..=virtual_caches)
-        .map(|_| Shelf::new(Lru::default(), CAPACITY))
+        .map(|_| bare_cache(Lru::default(), CAPACITY))
         .collect();
     move |viewing| {
         let hit = chain
             .iter_mut()
             .fold(true, |hit_ahead, cache| match hit_ahead {
-                true => cache.serve(&viewing.request),
-                false => cache.look_up(&viewing.request),
+                true => cache.serve(&viewing.request).was_cached(),
+                false => cache.look_up(Access::of(&viewing.request)).was_cached(),
             });
         if hit { viewing.count } else { 0 }
     }
 }
 
 fn by_chunks(agent: impl Choose + Send + 'static, setup: Setup) -> impl FnMut(&Viewing) -> u32 {
-    let mut shelf = Shelf::new(DeepChunk::new(agent, setup, CAPACITY), CAPACITY);
+    let mut cache = bare_cache(DeepChunk::new(agent, setup, CAPACITY), CAPACITY);
     move |viewing| {
-        shelf.policy.setup.rates = viewing.rates;
+        cache.order.setup.rates = viewing.rates;
         chunks(viewing.request, CHUNK)
-            .map(|chunk| u32::from(shelf.serve(&chunk)))
+            .map(|chunk| u32::from(cache.serve(&chunk).was_cached()))
             .sum()
     }
 }
@@ -182,6 +182,6 @@ struct OneMore;
 
 impl Choose for OneMore {
     fn choose(&mut self, _: &[f32]) -> Option<usize> {
-        Some(rlcache_core::policy::deepchunk::ONE_CHUNK)
+        Some(rlcache_core::policy::learned::deepchunk::ONE_CHUNK)
     }
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use anyhow::{Result, ensure};
 use rayon::prelude::*;
 use rlcache_core::policy::eviction::Baseline;
-use rlcache_core::policy::prefetch::deepref::DeePref;
+use rlcache_core::policy::learned::deepref::DeePref;
 use rlcache_core::policy::{AdmissionName, Key, Objective, PolicyName, Request};
 use rlcache_core::size;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -13,7 +13,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::edge::{Belady, EPISODE, Edge, Popular, Prefetch, TopK};
 use super::{Cell, Experiment, Options, Table, agent};
 use crate::log::Span;
-use crate::papers::Lesson;
+use crate::papers::Dataset;
 use crate::papers::deepref::{self, Architecture, Stage};
 
 /// The paper's capacities in items, each with the price of a prefetch. In the smallest node top-k
@@ -115,7 +115,7 @@ fn on_edge(
     };
 
     let table = |&(capacity, price): &(u64, f32)| {
-        let lesson = Lesson {
+        let dataset = Dataset {
             requests: &training,
             capacity,
             objective: Objective::Objects,
@@ -131,7 +131,7 @@ fn on_edge(
         ];
         for (name, architecture) in ARCHITECTURES {
             let stage = Stage::Edge { episode: EPISODE };
-            let (network, _) = deepref::train(lesson, architecture, stage, price)?;
+            let (network, _) = deepref::train(dataset, architecture, stage, price)?;
             policies.push((
                 name,
                 Box::new(DeePref::new(
@@ -186,11 +186,11 @@ fn in_cache(log: Span, seed: u64) -> Result<Table> {
     }
     results.push((
         "rl-cache",
-        experiment.replay(AdmissionName::RlCache, None, &[])?,
+        experiment.replay(AdmissionName::DEFAULT, None, &[])?,
     ));
     results.push((
         "rl-cache and DRQN",
-        experiment.replay(AdmissionName::RlCache, None, &[&recurrent])?,
+        experiment.replay(AdmissionName::DEFAULT, None, &[&recurrent])?,
     ));
     let title = format!(
         "In a cache of {}, 1% of the unique bytes",

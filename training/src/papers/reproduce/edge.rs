@@ -4,8 +4,8 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 
-use rlcache_core::policy::agent::Agent;
-use rlcache_core::policy::prefetch::deepref::{Contents, DeePref};
+use rlcache_core::policy::learned::agent::Agent;
+use rlcache_core::policy::learned::deepref::{Contents, DeePref};
 use rlcache_core::policy::{Key, Request};
 use rustc_hash::FxHashMap;
 

@@ -15,13 +15,13 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use rlcache_core::model::Model;
-use rlcache_core::policy::agent::Agent;
 use rlcache_core::policy::eviction::Baseline;
+use rlcache_core::policy::learned::agent::Agent;
 use rlcache_core::policy::{AdmissionName, EvictionName, Objective, PolicyName, Purpose, Settings};
 
 use super::dqn::Network;
 use super::{Options, train_on_all};
-use crate::learn::Job;
+use crate::job::Job;
 use crate::log::{self, Input, Span};
 use crate::sim::{self, Score};
 use table::{Cell, Table};
@@ -124,7 +124,7 @@ impl Experiment<'_> {
             seed: self.seed,
             sample: self.log.sample().rate,
             purpose: Purpose::Replay,
-            ..Settings::new(self.capacity)
+            ..Settings::for_memory(self.capacity)
         };
         sim::replay(self.log, &settings, models, self.log.len() / 2)
     }

@@ -1,0 +1,100 @@
+//! `--config`: takes the log, the model file, the cache size and the policy from the proxy's own file,
+//! so that the two programs cannot disagree.
+
+use std::{
+    io::Read,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use encoding_rs_io::DecodeReaderBytes;
+use rlcache_core::{
+    policy::{AdmissionName, EvictionName, PolicyName},
+    size,
+};
+use serde::Deserialize;
+
+use super::Options;
+use crate::{log::Input, sim::CacheSize};
+
+/// The keys that training needs. `rlcache --check` is the judge of the rest.
+#[derive(Deserialize)]
+struct File {
+    access_log: Option<PathBuf>,
+    #[serde(default)]
+    models: Vec<PathBuf>,
+    cache_size: Option<Size>,
+    disk_size: Option<Size>,
+    admission: Option<String>,
+    eviction: Option<String>,
+    objective: Option<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "write a size such as \"2GiB\"")]
+enum Size {
+    Bytes(u64),
+    Text(String),
+}
+
+/// Fills in whatever the flags leave open.
+pub fn apply(path: &Path, input: &mut Input, options: &mut Options) -> Result<()> {
+    fill(path, input, options).with_context(|| path.display().to_string())
+}
+
+fn fill(path: &Path, input: &mut Input, options: &mut Options) -> Result<()> {
+    let mut text = String::new();
+    DecodeReaderBytes::new(std::fs::File::open(path)?).read_to_string(&mut text)?;
+    let file: File = toml::from_str(&text)?;
+    // As in the proxy, paths are relative to the file's folder.
+    let folder = path.parent().unwrap_or(Path::new(""));
+    if input.logs.is_empty() {
+        let log = file
+            .access_log
+            .context("there is no log to learn from; set access_log, or pass --log")?;
+        input.logs.push(folder.join(log));
+    }
+    if options.out.is_none() {
+        ensure!(
+            file.models.len() == 1,
+            "there is no one file to write; set models to one path, or pass --out"
+        );
+        options.out = Some(folder.join(&file.models[0]));
+    }
+    // Both tiers run the model, and the larger decides what the origin sees.
+    let mut largest = bytes(file.cache_size, size::DEFAULT_CACHE).context("cache_size")?;
+    largest = largest.max(bytes(file.disk_size, 0).context("disk_size")?);
+    ensure!(largest > 0, "a cache needs at least one byte");
+    options.cache_size.get_or_insert(CacheSize::Bytes(largest));
+    let objective = file.objective.map(|name| name.parse()).transpose()?;
+    options.objective = options.objective.or(objective);
+    if options.policy.is_none() {
+        let admission = file.admission.map(|name| name.parse()).transpose()?;
+        let eviction = file.eviction.map(|name| name.parse()).transpose()?;
+        options.policy = policy_for(admission, eviction)?;
+    }
+    Ok(())
+}
+
+fn bytes(size: Option<Size>, default: u64) -> Result<u64> {
+    match size {
+        Some(Size::Bytes(bytes)) => Ok(bytes),
+        Some(Size::Text(text)) => size::parse(&text),
+        None => Ok(default),
+    }
+}
+
+fn policy_for(
+    admission: Option<AdmissionName>,
+    eviction: Option<EvictionName>,
+) -> Result<Option<PolicyName>> {
+    match (admission, eviction) {
+        (_, Some(EvictionName::Learned(policy))) | (Some(AdmissionName::Learned(policy)), _) => {
+            Ok(Some(policy))
+        }
+        (None, _) => Ok(None),
+        (Some(admission), _) => anyhow::bail!(
+            "admission is {admission}, so the proxy would not use an rl-cache model; remove it, or pass --policy"
+        ),
+    }
+}
