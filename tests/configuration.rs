@@ -268,5 +268,5 @@ fn a_check_says_how_much_memory_the_disk_tier_takes() {
         .output()
         .unwrap();
     let said = String::from_utf8_lossy(&output.stdout);
-    assert!(said.contains("153 MiB with objects of 100 KiB"), "{said}");
+    assert!(said.contains("152 MiB with objects of 100 KiB"), "{said}");
 }

@@ -169,10 +169,11 @@ fn history_survives_a_clean_restart() {
     let mut proxy = filled_proxy(&origin);
     misses(&proxy, 0..5);
     let explain = |proxy: &Proxy| {
-        proxy
-            .admin("GET", "/explain?url=http://site.test/3")
-            .send()
-            .json()
+        let request = proxy.admin("GET", "/explain?url=http://site.test/3");
+        let mut explained = request.send().json();
+        // It is against what memory holds, and memory starts empty.
+        explained["score"].take();
+        explained
     };
     let before = explain(&proxy);
     proxy.restart(SIGTERM);

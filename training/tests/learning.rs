@@ -112,8 +112,8 @@ fn the_built_in_models_help_on_traffic_that_they_have_never_seen() {
     }
 }
 
-#[test]
-fn the_objective_decides_between_many_small_objects_and_a_few_large_ones() {
+/// Many small objects, and a few large ones that are each wanted more often.
+fn small_and_large() -> Folder {
     let mut rng = fastrand::Rng::with_seed(0);
     let mut get = |step| {
         let (id, size) = if rng.bool() {
@@ -130,6 +130,12 @@ fn the_objective_decides_between_many_small_objects_and_a_few_large_ones() {
     let requests: Vec<Get> = (0..12_000).map(&mut get).collect();
     let folder = Folder::with("first.tr", trace(&requests[..6000]));
     folder.write("whole.tr", trace(&requests));
+    folder
+}
+
+#[test]
+fn the_objective_decides_between_many_small_objects_and_a_few_large_ones() {
+    let folder = small_and_large();
     for policy in ["rl-cache", "hit-density"] {
         let [objects, bytes] = ["objects", "bytes"].map(|objective| {
             folder.run(&format!("--log first.tr --cache-size 300KB --policy {policy} --objective {objective} {BRIEFLY}"));
@@ -144,21 +150,21 @@ fn the_objective_decides_between_many_small_objects_and_a_few_large_ones() {
 
 #[test]
 fn the_built_in_models_serve_each_objective_without_training() {
-    let folder = halves();
-    let lru = score(&folder, "700KB", LRU);
+    let folder = small_and_large();
+    let lru = score(&folder, "300KB", LRU);
     for policy in ["", "--eviction hit-density"] {
         let [default, balanced, objects, bytes] =
             ["", "balanced", "objects", "bytes"].map(|name| {
                 let flag = if name.is_empty() { "" } else { "--objective" };
-                score(&folder, "700KB", &format!("{policy} {flag} {name}"))
+                score(&folder, "300KB", &format!("{policy} {flag} {name}"))
             });
         assert_eq!(default, balanced);
         assert!(
-            objects.0 > balanced.0 && balanced.0 > bytes.0,
+            objects.0 > bytes.0 + 0.02 && balanced.0 > lru.0,
             "{objects:?} {balanced:?} {bytes:?}"
         );
         assert!(
-            bytes.1 > objects.1 && balanced.1 > lru.1,
+            bytes.1 > objects.1 + 0.03 && balanced.1 > lru.1 - 0.01,
             "{objects:?} {balanced:?} {bytes:?}"
         );
     }

@@ -90,6 +90,7 @@ impl<'a> Contender<'a> {
                 eviction: "belady",
                 prefetch: "none",
                 objective: None,
+                fallbacks: 0,
                 cache_bytes,
                 score,
             });
@@ -117,6 +118,7 @@ impl<'a> Contender<'a> {
             eviction: stats.eviction.name(),
             prefetch: engine.prefetch().name(),
             objective: stats.objective,
+            fallbacks: stats.fallbacks,
             cache_bytes,
             score,
         })
@@ -130,6 +132,8 @@ pub struct Outcome {
     pub prefetch: &'static str,
     /// What its model aims at, if it has one.
     pub objective: Option<Objective>,
+    /// How often the guard set that model aside.
+    pub fallbacks: u64,
     pub cache_bytes: u64,
     pub score: Score,
 }
@@ -159,6 +163,7 @@ impl Outcome {
         });
         if let Some(objective) = self.objective {
             json["objective"] = json!(objective);
+            json["fallbacks"] = self.fallbacks.into();
         }
         if self.prefetch != "none" {
             json["prefetches"] = json!(self.score.prefetches);

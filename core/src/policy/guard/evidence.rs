@@ -51,14 +51,15 @@ impl Evidence {
     }
 
     /// As in a CUSUM test, the lead that is carried forward is bounded, so that a long good run cannot
-    /// hide a bad one.
-    pub fn review(&mut self, state: GuardState, objects: usize, least_credit: f64) -> Standing {
+    /// hide a bad one. That bound and the margin are both at least `slack`.
+    pub fn review(&mut self, state: GuardState, objects: usize, slack: f64) -> Standing {
         let (mean_worth, objects) = (self.worth / self.requests.max(1.0), objects as f64);
         let deviation = self.variance.max(self.run_variance).sqrt();
         let margin = DEVIATIONS * deviation + (MIN_LEAD + LEAD_PER_OBJECT * objects) * mean_worth;
+        let margin = margin.max(slack);
         let credit = (CREDIT_SHARE * self.served)
             .min(CREDIT_PER_OBJECT * objects * mean_worth)
-            .max(least_credit);
+            .max(slack);
         let standing = match self.lead {
             lead if lead < -margin => Standing::ClearlyBehind,
             lead if lead > margin => Standing::ClearlyAhead,

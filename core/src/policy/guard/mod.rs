@@ -22,9 +22,8 @@ const MAX_OBJECTS: usize = 32_768;
 /// `balanced` may run level with LRU in bytes, and a level run would cross any margin in the end. So
 /// a shortfall of this share of the bytes is not held against it.
 const BYTE_TOLERANCE: f64 = 0.0025;
-/// And bytes that it has saved excuse a later loss of at least this share of the capacity. That gives the
-/// balance time to act on a change of traffic.
-const BYTE_CREDIT: f64 = 0.5;
+/// Nor is a loss of up to this share of the capacity, which gives the balance time to act first.
+const BYTE_SLACK: f64 = 0.5;
 
 crate::named_enum! {
     GuardState, "a state of the guard" {
@@ -240,12 +239,12 @@ impl Guard {
             let sampling = self.sampling;
             self.shadow.halve(|key: Key| key.is_sampled(sampling));
         }
-        let credit = match self.objective {
-            Objective::Balanced => BYTE_CREDIT * self.shadow.capacity as f64,
+        let slack = match self.objective {
+            Objective::Balanced => BYTE_SLACK * self.shadow.capacity as f64,
             _ => 0.0,
         };
         let objects = self.objects.review(self.state, self.shadow.objects(), 0.0);
-        let bytes = self.bytes.review(self.state, self.shadow.objects(), credit);
+        let bytes = self.bytes.review(self.state, self.shadow.objects(), slack);
         let watched = match self.objective {
             Objective::Balanced => [objects, bytes],
             Objective::Objects => [objects; 2],

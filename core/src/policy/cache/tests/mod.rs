@@ -138,7 +138,7 @@ fn contenders() -> Vec<Cache> {
         .unwrap()
     });
     let bad = [
-        predictor(-1.0),
+        predictor(-4.0),
         admitter(linear(Feature::Size, &[0.0, 1.0], &[13.0, 0.0])),
     ]
     .map(|model| {
@@ -180,7 +180,7 @@ fn a_store_that_obeys_the_decisions_stays_within_its_capacity() {
 
 #[test]
 fn decisions_do_not_depend_on_how_events_are_batched() {
-    let events = mixed(6000);
+    let events = [mixed(6000), regulars_and_strangers(0, 6000)].concat();
     let mut fallbacks = 0;
     for (mut whole, mut cut) in contenders().into_iter().zip(contenders()) {
         let in_pieces: Vec<_> = events
