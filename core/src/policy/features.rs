@@ -74,7 +74,7 @@ impl Extractor {
         let window = HALF_LIVES[3] / std::f32::consts::LN_2;
         let requests = -window * (-seen.uptime.max(1.0) / window).exp_m1();
         let frequency = long - requests.log2();
-        let [early, middle, late] = seen.cohort.log_odds();
+        let [early, middle, late] = seen.cohort.odds().map(rough_log2);
         [
             size,
             record.seconds_gap.get(),
@@ -94,10 +94,17 @@ impl Extractor {
             seen.log_age(record.lifespan),
             seen.return_rate.log2(),
             seen.novelty,
-            seen.site_return_rate.log2(),
+            rough_log2(seen.site_return_rate),
             early,
             middle,
             late,
         ]
     }
+}
+
+/// Within 0.01 of `log2`. Every decision takes many, and the exact one would be much of its cost.
+pub(super) fn rough_log2(value: f32) -> f32 {
+    let bits = value.to_bits();
+    let fraction = (bits & 0x7f_ffff) as f32 / 0x80_0000 as f32;
+    ((bits >> 23) as i32 - 127) as f32 + fraction + 0.3466 * fraction * (1.0 - fraction)
 }

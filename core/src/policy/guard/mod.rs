@@ -9,7 +9,7 @@ mod evidence;
 pub use balance::Balance;
 
 use super::{
-    Batch, Decision, Event, Key, Lifetime, Objective, Request, Settings,
+    Batch, Event, Key, Objective, Request, Settings,
     eviction::Lru,
     history::Observation,
     tier::{GatedTier, Outcome, Tier},
@@ -64,15 +64,20 @@ pub enum Verdict {
     Reinstate,
 }
 
-/// The sampled part of a batch.
+/// The sampled part of a batch, for the trial.
 #[derive(Default)]
 struct Sample {
     events: Vec<Event>,
-    live: Vec<Outcome>,
-    shadow: Vec<Outcome>,
-    /// For the trial alone.
     seen: Vec<Observation>,
-    decisions: Vec<Decision>,
+    shadow: Vec<Outcome>,
+}
+
+impl Sample {
+    fn push(&mut self, event: Event, seen: Observation, shadow: Outcome) {
+        self.events.push(event);
+        self.seen.push(seen);
+        self.shadow.push(shadow);
+    }
 }
 
 pub struct Guard {
@@ -90,7 +95,6 @@ pub struct Guard {
     balance: Balance,
     /// The balance's shift as of the last review, so that it is the same throughout a batch.
     pub byte_shift: f32,
-    sample: Sample,
 }
 
 impl Guard {
@@ -112,7 +116,6 @@ impl Guard {
             bytes: Evidence::default(),
             balance: Balance::default(),
             byte_shift: 0.0,
-            sample: Sample::default(),
         }
     }
 
@@ -142,74 +145,59 @@ impl Guard {
 
     /// Follows a batch, for each of whose events `live` has the live cache's outcome.
     pub fn watch(&mut self, batch: Batch, live: &[Outcome]) {
-        let mut sample = std::mem::take(&mut self.sample);
-        self.run_shadow(batch, live, &mut sample);
-        if let Some(trial) = &mut self.trial {
-            let batch = Batch {
-                events: &sample.events,
-                seen: &sample.seen,
-                ..batch
-            };
-            trial.process(batch, &mut sample.decisions);
-        }
-        for (index, event) in sample.events.iter().enumerate() {
-            let Event::Offer(request) = event else {
-                continue;
-            };
-            let (live, shadow) = (sample.live[index], sample.shadow[index]);
-            self.live_tally.count(request.size, live);
-            self.shadow_tally.count(request.size, shadow);
-            let model = self.trial.as_ref().map_or(live, |it| it.outcomes[index]);
-            self.weigh(request, model, shadow);
-        }
-        self.sample = sample;
-    }
-
-    fn run_shadow(&mut self, batch: Batch, live: &[Outcome], sample: &mut Sample) {
-        sample.events.clear();
-        sample.live.clear();
-        sample.shadow.clear();
-        sample.seen.clear();
-        sample.decisions.clear();
-        for (index, event) in batch.events.iter().enumerate() {
+        let mut sample = Sample::default();
+        for (index, (event, &live)) in batch.events.iter().zip(live).enumerate() {
             if !event.key().is_sampled(self.sampling) {
                 continue;
             }
-            let event = match event {
+            let mut request = match *event {
                 // A request that joins a fill is served alike by any policy. The shadow has no
                 // fills, and would count it as a hit of its own.
-                Event::Seen(_) if !live[index].was_cached() => continue,
-                // The live cache fetched what it lacked, which a miniature may still have fresh.
-                Event::Offer(request) if !live[index].was_cached() => Event::Offer(Request {
-                    lifetime: Lifetime {
-                        seconds: request.lifetime.ttl(),
-                        left: None,
-                        ..request.lifetime
-                    },
-                    ..*request
-                }),
-                Event::Offer(request) | Event::Seen(request) => Event::Offer(*request),
+                Event::Seen(_) if !live.was_cached() => continue,
+                Event::Offer(request) | Event::Seen(request) => request,
                 // A refresh in the background is no merit of the model's.
-                Event::Loaded(request) => {
-                    if self.trial.is_none() {
-                        self.shadow.refresh(request);
+                Event::Loaded(request) if self.trial.is_none() => {
+                    self.shadow.refresh(&request);
+                    continue;
+                }
+                Event::Loaded(_) => continue,
+                Event::Remove(key) => {
+                    self.shadow.remove(key);
+                    if self.trial.is_some() {
+                        sample.push(*event, Observation::default(), Outcome::Miss);
                     }
                     continue;
                 }
-                Event::Remove(_) => *event,
             };
-            sample.shadow.push(match &event {
-                Event::Offer(request) => self.shadow.serve(request),
-                _ => {
-                    self.shadow.remove(event.key());
-                    Outcome::Miss
-                }
-            });
-            sample.events.push(event);
-            sample.live.push(live[index]);
-            if self.trial.is_some() {
-                sample.seen.push(batch.seen[index]);
+            // The live cache fetched what it lacked, which a miniature may still have fresh.
+            if !live.was_cached() {
+                request.lifetime.seconds = request.lifetime.ttl();
+                request.lifetime.left = None;
             }
+            let shadow = self.shadow.serve(&request);
+            self.live_tally.count(request.size, live);
+            self.shadow_tally.count(request.size, shadow);
+            match self.trial {
+                Some(_) => sample.push(Event::Offer(request), batch.seen[index], shadow),
+                None => self.weigh(&request, live, shadow),
+            }
+        }
+        if let Some(mut trial) = self.trial.take() {
+            let (events, seen) = (&sample.events[..], &sample.seen[..]);
+            trial.process(
+                Batch {
+                    events,
+                    seen,
+                    ..batch
+                },
+                &mut Vec::new(),
+            );
+            for (index, event) in events.iter().enumerate() {
+                if let Event::Offer(request) = event {
+                    self.weigh(request, trial.outcomes[index], sample.shadow[index]);
+                }
+            }
+            self.trial = Some(trial);
         }
     }
 

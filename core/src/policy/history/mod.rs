@@ -92,8 +92,7 @@ impl History {
             None => self.add(self.first_record(request)),
         };
         let observation = self.describe(record);
-        self.returns
-            .count_request(&record, self.meter.pace, self.meter.patience());
+        self.returns.count_request(&record, self.meter.pace);
         observation
     }
 

@@ -14,6 +14,9 @@ const SIZE_MEMORY: (f64, f64) = (64.0, 4096.0);
 /// The same for the rate of requests, which changes with the hour.
 const RATE_MEMORY: (f64, f64) = (0.25, 256.0);
 
+/// The means move slowly, so once they have settled the pace is derived only at every so many events.
+const UPDATE_EVERY: u64 = 16;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
     Turnovers,
@@ -72,8 +75,8 @@ pub(super) struct Meter {
     capacity: f64,
     allowance: f64,
     means: Means,
-    /// The events in a turnover.
-    turnover: f64,
+    /// The weight of the next event: in the mean sizes, and in the mean rate.
+    weights: (f64, f64),
     latest: Option<Time>,
 }
 
@@ -86,7 +89,7 @@ impl Meter {
             capacity: settings.capacity.max(1) as f64,
             allowance: settings.overhead_allowance as f64,
             means: Means::default(),
-            turnover: 1.0,
+            weights: (1.0, 1.0),
             latest: None,
         };
         meter.update();
@@ -98,19 +101,10 @@ impl Meter {
         self.update();
     }
 
-    /// How many times longer than on a small site a counter should remember.
-    pub fn patience(&self) -> f64 {
-        f64::from(self.pace.stride).recip().max(1.0)
-    }
-
     pub fn count(&mut self, request: &Request) {
         let means = &mut self.means;
         means.events += 1.0;
-        let weight = |(turnovers, least): (f64, f64)| {
-            let memory = (turnovers * self.turnover).max(least);
-            memory.min(means.events).recip()
-        };
-        let (slow, quick) = (weight(SIZE_MEMORY), weight(RATE_MEMORY));
+        let (slow, quick) = self.weights;
         let latest = self.latest.unwrap_or(request.time);
         self.latest = Some(latest.max(request.time));
         // The floors keep these from becoming slow subnormal numbers.
@@ -120,20 +114,27 @@ impl Meter {
         means.body += (body - means.body) * slow;
         means.overhead += (f64::from(request.overhead) + 1e-9 - means.overhead) * slow;
         means.share += (f64::from(request.share()) - means.share) * slow;
-        self.update();
+        if means.events < RATE_MEMORY.1 || (means.events as u64).is_multiple_of(UPDATE_EVERY) {
+            self.update();
+        }
     }
 
     /// Derives the pace from the means.
     pub fn update(&mut self) {
         let means = self.means;
         let body = means.body.max(1.0);
-        self.turnover = match means.events {
+        let turnover = match means.events {
             0.0 => TURNOVER.into(),
             _ => (self.capacity / body)
                 .min((self.capacity + self.allowance) / (body + means.overhead)),
         };
+        let weight = |(turnovers, least): (f64, f64)| {
+            let memory = (turnovers * turnover).max(least);
+            memory.min(means.events + 1.0).recip()
+        };
+        self.weights = (weight(SIZE_MEMORY), weight(RATE_MEMORY));
         let stride = match self.unit {
-            Unit::Turnovers => TURNOVER / self.turnover as f32,
+            Unit::Turnovers => TURNOVER / turnover as f32,
             Unit::Requests => self.thinning,
         };
         self.pace = Pace {

@@ -30,11 +30,11 @@ pub struct Cohort([f32; 4]);
 
 impl Cohort {
     /// The odds of a return in each range, for objects that have not returned before it.
-    pub fn log_odds(self) -> [f32; 3] {
+    pub fn odds(self) -> [f32; 3] {
         let [mut waiting, returns @ ..] = self.0;
         returns.map(|returned| {
             waiting = (waiting - returned).max(0.0);
-            ((returned + 0.5) / (waiting + 2.0)).log2()
+            (returned + 0.5) / (waiting + 2.0)
         })
     }
 }
@@ -82,12 +82,15 @@ impl Returns {
         }
     }
 
-    pub fn count_request(&mut self, record: &Record, pace: Pace, patience: f64) {
-        let haste = patience.recip();
+    pub fn count_request(&mut self, record: &Record, pace: Pace) {
+        let haste = f64::from(pace.stride.min(1.0));
         let size = &mut self.sizes[size_class(record)];
-        for (counts, memory) in [(&mut self.site, SITE_MEMORY), (size, CLASS_MEMORY)] {
+        for (counts, fading) in [
+            (&mut self.site, 1.0 / SITE_MEMORY),
+            (size, 1.0 / CLASS_MEMORY),
+        ] {
             match record.requests() {
-                1 => add_first(counts, haste / memory),
+                1 => add_first(counts, haste * fading),
                 2 => counts[1] += 1.0,
                 _ => {}
             }

@@ -12,6 +12,8 @@ const HEADER_1: &[u8] = b"rlcache history 1\n";
 impl History {
     pub fn save(&mut self) -> Vec<u8> {
         let mut out = Vec::with_capacity(8192 + self.records.len() * Record::BYTES);
+        // So that the restored history has the same pace as this one.
+        self.meter.update();
         out.extend(HEADER);
         out.extend(self.clock.to_le_bytes());
         let counters = self.returns.counters().chain(self.meter.counters());

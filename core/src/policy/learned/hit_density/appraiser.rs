@@ -5,6 +5,7 @@ use crate::{
     model::Info,
     policy::{
         Access, Objective,
+        features::rough_log2,
         history::Observation,
         learned::forecast::{BINS, Ranges, chance},
         worth::Worth,
@@ -95,10 +96,10 @@ impl Appraiser {
             Aim::Objective(objective) => {
                 let log_byte_price = LOG_BYTE_PRICE + access.batch.byte_shift.max(0.0);
                 let worth = Worth::of(access, objective, log_byte_price);
-                let popularity = POPULARITY * access.seen().record.counts[3].log2();
+                let popularity = POPULARITY * rough_log2(access.seen().record.counts[3]);
                 (
                     worth,
-                    worth.fresh.log2() + popularity - BULK * cost / self.capacity,
+                    rough_log2(worth.fresh) + popularity - BULK * cost / self.capacity,
                 )
             }
             Aim::SizeExponent(exponent) => (Worth::LASTING, -exponent * cost.log2()),

@@ -1,6 +1,9 @@
 //! From a forecast of when an object returns to the hits that it promises at each age.
 
-use crate::policy::learned::forecast::{BINS, Ranges};
+use crate::policy::{
+    features::rough_log2,
+    learned::forecast::{BINS, Ranges},
+};
 
 /// A curve's bytes cover 2^-16 to 2^5 hits per age.
 const STEPS_PER_DOUBLING: f32 = 12.0;
@@ -60,11 +63,4 @@ impl Reader {
         (before + (after - before) * (position - bin as f32)) / STEPS_PER_DOUBLING + LOWEST
             - log_age
     }
-}
-
-/// Within 0.01 of `log2`. Every eviction takes dozens, and the exact one would be most of its cost.
-fn rough_log2(value: f32) -> f32 {
-    let bits = value.to_bits();
-    let fraction = (bits & 0x7f_ffff) as f32 / 0x80_0000 as f32;
-    ((bits >> 23) as i32 - 127) as f32 + fraction + 0.3466 * fraction * (1.0 - fraction)
 }

@@ -8,6 +8,7 @@ use super::Rule;
 use crate::policy::{
     Access, Objective,
     admission::Room,
+    features::rough_log2,
     learned::forecast::{BINS, Ranges, chance},
     worth::Worth,
 };
@@ -24,6 +25,8 @@ pub struct Gate {
     rule: Rule,
     objective: Objective,
     ranges: Ranges,
+    /// The multiple of the eviction age over which a return is awaited.
+    reach: f32,
     admitted: Admitted,
 }
 
@@ -49,6 +52,7 @@ impl Gate {
             rule,
             objective,
             ranges: Ranges::standard(),
+            reach: rule.reach.exp2(),
             admitted: Admitted::default(),
         }
     }
@@ -108,7 +112,7 @@ impl Gate {
         let (seen, ranges) = (access.seen(), &self.ranges);
         let log_byte_price = LOG_BYTE_PRICE + access.batch.byte_shift;
         let worth = Worth::of(access, self.objective, log_byte_price);
-        let end = room.eviction_age.max(1) as f32 * seen.pace.stride * self.rule.reach.exp2();
+        let end = room.eviction_age.max(1) as f32 * seen.pace.stride * self.reach;
         let rate = |bin: usize| -(1.0 - chance(forecast[bin])).ln() / ranges.widths[bin];
 
         let (mut waiting, mut earned, mut held) = (1.0, 0.0, 0.0);
@@ -129,15 +133,17 @@ impl Gate {
         }
 
         // The rate of returns at the end, between those at the middles of two ranges.
-        let past_middle = (end / ranges.middles[last]).log2();
+        let past_middle = rough_log2(end / ranges.middles[last]);
+        let own = rate(last);
         let last_rate = match last.checked_add_signed(past_middle.signum() as isize) {
             Some(next) if next < BINS => {
                 let way = past_middle.abs() * ranges.bins_per_doubling;
-                rate(last) * (rate(next) / rate(last)).powf(way)
+                own * (rough_log2(rate(next) / own) * way).exp2()
             }
-            _ => rate(last) / past_middle.max(0.0).exp2(),
+            _ => own / past_middle.max(0.0).exp2(),
         };
-        let by_size = (access.cost.max(1) as f32 / seen.pace.mean_size).powf(self.rule.size);
+        let by_size =
+            (rough_log2(access.cost.max(1) as f32 / seen.pace.mean_size) * self.rule.size).exp2();
         Stay {
             mean_earnings: by_size * earned / held,
             last_earnings: by_size * last_rate * worth.mean(f32::from(worth.fresh_for >= end)),

@@ -3,7 +3,10 @@
 //! With all of them at zero, an object is judged by its next request alone. But admitting also
 //! commits LRU to it after each hit, and forecasts have biases. Only a replay shows what those cost.
 
-use crate::{model::Info, policy::history::Observation};
+use crate::{
+    model::Info,
+    policy::{features::rough_log2, history::Observation},
+};
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
@@ -84,8 +87,8 @@ impl Rule {
         let past = match record.requests() {
             1 => self.first,
             _ => {
-                self.popularity * record.counts[3].log2().min(MOST_DOUBLINGS)
-                    + self.burst * record.counts[0].log2()
+                self.popularity * rough_log2(record.counts[3]).min(MOST_DOUBLINGS)
+                    + self.burst * rough_log2(record.counts[0])
                     + self.gap * gap
             }
         };
