@@ -224,16 +224,80 @@ fn the_simulator_counts_the_bodies_that_revalidations_save() {
     for _ in 0..10 {
         proxy.get("/").assert(200, pattern(1, 0..KIB));
     }
-    proxy.access_log(10);
-    let mut simulate = trainer();
-    simulate
-        .args("simulate --cache-size 1MiB --json --log".split(' '))
-        .arg(proxy.path("access.log"));
-    let report: serde_json::Value =
-        serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
-    let result = &report["results"][0];
+    let result = simulated(&proxy, 10);
     assert!(
         result["object_hit_ratio"] == 0.0 && result["origin_bytes"] == KIB,
         "{result}"
     );
+}
+
+#[test]
+fn a_validator_that_changes_with_every_response_is_not_counted_as_saving_bytes() {
+    let version = std::sync::atomic::AtomicUsize::new(0);
+    let origin = Origin::start(move |_| {
+        let version = version.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        let reply = Reply::new(200).body(pattern(1, 0..KIB));
+        reply
+            .cache_control("no-cache")
+            .header("ETag", format!("\"{version}\""))
+    });
+    let proxy = Proxy::with_flags(&origin, "--access-log access.log");
+    for _ in 0..10 {
+        proxy.get("/");
+        proxy.status();
+    }
+    for cache in ["live", "shadow_lru"] {
+        proxy.wait_for_metric(
+            &format!("rlcache_sample_requests_total{{cache=\"{cache}\"}}"),
+            10,
+        );
+        let saved = format!("rlcache_sample_hit_bytes_total{{cache=\"{cache}\"}}");
+        assert_eq!(proxy.metric(&saved), 0.0);
+    }
+    assert_eq!(simulated(&proxy, 10)["origin_bytes"], 10 * KIB);
+}
+
+#[test]
+fn the_simulator_counts_a_hit_within_stale_while_revalidate() {
+    let origin =
+        Origin::fixed(Reply::fresh("x").cache_control("max-age=0, stale-while-revalidate=600"));
+    let proxy = Proxy::with_flags(&origin, "--access-log access.log");
+    for _ in 0..10 {
+        proxy.get("/");
+    }
+    assert_eq!(simulated(&proxy, 10)["object_hit_ratio"], 0.9);
+}
+
+#[test]
+fn a_large_object_of_which_only_the_head_was_admitted_is_fetched_in_one_request() {
+    let origin = Origin::start(|request| match request.target.as_str() {
+        "/large" => Reply::patterned(1, 20 << 20).served_to(request),
+        _ => Reply::patterned(1, 1 << 20),
+    });
+    let launch = Launch::new()
+        .origin(&origin)
+        .file("model.onnx", constant_model(-8.0));
+    let proxy = launch
+        .flags("--cache-size 8500KiB --model model.onnx")
+        .start();
+    for object in 0..8 {
+        proxy.get(&format!("/{object}"));
+    }
+    for _ in 0..3 {
+        proxy.status();
+        proxy.get("/large").assert(200, pattern(1, 0..20 << 20));
+    }
+    assert_eq!(origin.count_of("/large"), 3);
+}
+
+/// The first result of `simulate` on the proxy's access log, once that has this many lines.
+fn simulated(proxy: &Proxy, lines: usize) -> serde_json::Value {
+    proxy.access_log(lines);
+    let mut simulate = trainer();
+    simulate
+        .args("simulate --cache-size 1MiB --json --log".split(' '))
+        .arg(proxy.path("access.log"));
+    let mut report: serde_json::Value =
+        serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
+    report["results"][0].take()
 }

@@ -3,7 +3,7 @@
 //! Each archive in `released/` was written by the formats of that number, and is never regenerated. Its
 //! proxy served `/plain`, `/purged`, two variants of `/varied` and twelve more objects, twice each, and
 //! then purged `/purged`. `1-papers.tar.gz` has a model of each other policy, and the made-up trace that
-//! it was trained on.
+//! it was trained on. `2.tar.gz` has disk format 2 with history 2, and models of feature version 2.
 
 use std::process::Command;
 
@@ -25,8 +25,17 @@ fn unpacked(archive: &str) -> Launch {
 
 #[test]
 fn a_disk_folder_of_format_1_keeps_its_objects_purges_and_history() {
+    check_disk_folder("1.tar.gz");
+}
+
+#[test]
+fn a_disk_folder_of_format_2_keeps_its_objects_purges_and_history() {
+    check_disk_folder("2.tar.gz");
+}
+
+fn check_disk_folder(archive: &str) {
     let origin = Origin::fixed(Reply::fresh("new"));
-    let proxy = unpacked("1.tar.gz")
+    let proxy = unpacked(archive)
         .origin(&origin)
         .flags("--disk-dir disk --disk-size 1MiB")
         .start();
@@ -46,16 +55,36 @@ fn a_disk_folder_of_format_1_keeps_its_objects_purges_and_history() {
 }
 
 #[test]
-fn models_of_feature_version_1_load() {
+fn models_of_every_feature_version_load() {
     let origin = Origin::fixed(Reply::fresh("x"));
-    let launch = unpacked("1.tar.gz").origin(&origin);
-    let proxy = launch
-        .flags("--model rl-cache.onnx --model hit-density.onnx")
-        .start();
-    assert_eq!(
-        proxy.metric("rlcache_model_reloads_total{result=\"loaded\"}"),
-        2.0
-    );
+    for archive in ["1.tar.gz", "2.tar.gz"] {
+        let launch = unpacked(archive).origin(&origin);
+        let proxy = launch
+            .flags("--model rl-cache.onnx --model hit-density.onnx")
+            .start();
+        assert_eq!(proxy.metric(MODELS_LOADED), 2.0, "{archive}");
+    }
+}
+
+#[test]
+fn models_of_feature_version_1_decide_as_they_did() {
+    let (models, traces) = (unpacked("1.tar.gz"), unpacked("1-papers.tar.gz"));
+    for (model, trace, size, released) in [
+        ("rl-cache.onnx", "tqc.tr", "30000", 0.7412),
+        ("hit-density.onnx", "tqc.tr", "30000", 0.7438),
+        ("hit-density.onnx", "drlcache.tr", "10000", 0.4493),
+    ] {
+        let mut simulate = trainer();
+        simulate.args(["simulate", "--json", "--cache-size", size, "--model"]);
+        simulate
+            .arg(models.path(model))
+            .arg("--log")
+            .arg(traces.path(trace));
+        let report: serde_json::Value =
+            serde_json::from_slice(&simulate.output().unwrap().stdout).unwrap();
+        let ratio = report["results"][0]["object_hit_ratio"].as_f64().unwrap();
+        assert!((ratio - released).abs() < 0.002, "{model}: {ratio}");
+    }
 }
 
 #[test]

@@ -48,6 +48,9 @@ pub struct Record {
     pub size: Option<u64>,
     /// Present if the response could be stored.
     pub lifetime: Option<u32>,
+    /// The seconds past that for which it is served without a wait.
+    pub grace: u32,
+    /// It has a validator, and this request has not seen that fail.
     pub has_validator: bool,
     pub key: Option<Key>,
 }
@@ -125,6 +128,7 @@ impl<'a> Reply<'a> {
             sent: 0,
             size: None,
             lifetime: None,
+            grace: 0,
             has_validator: false,
             key: None,
         };

@@ -166,6 +166,7 @@ fn line(
     field(out, r#","sent":"#, record.sent)?;
     field(out, r#","size":"#, record.size)?;
     field(out, r#","lifetime":"#, record.lifetime.unwrap_or(0))?;
+    field(out, r#","grace":"#, record.grace)?;
     field(out, r#","storable":"#, record.lifetime.is_some())?;
     field(out, r#","validator":"#, record.has_validator)?;
     field(out, r#","cache":"#, record.outcome.name())?;

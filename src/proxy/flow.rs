@@ -5,6 +5,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rlcache_core::policy::{Key, Time};
 
@@ -14,12 +15,12 @@ use super::session::Session;
 use super::{errors, pass};
 use crate::clock;
 use crate::downstream::{Reply, Upload};
-use crate::http::CacheRequest;
 use crate::http::fetch::Ask;
 use crate::http::lookup::{self, Action, Locking};
 use crate::http::reuse::{Join, Joined, Reuse, Trouble};
 use crate::http::status::Forward;
 use crate::http::vary::{self, Selection};
+use crate::http::{CacheRequest, conditional};
 use crate::metrics::Outcome;
 use crate::store::Found;
 use crate::store::changes::{Source, Watch};
@@ -170,6 +171,19 @@ impl<'a> Flow<'a> {
         Ok(State::Done)
     }
 
+    /// Whether this request is for the whole of a sliced response, of which admission has kept only the
+    /// head, and perhaps the short last slice. One fetch of it is then cheaper than one for each slice.
+    fn gains_nothing_from(&self, object: &Object) -> bool {
+        let (request, store, head) = (&self.session.request, self.session.store(), &object.head);
+        head.slicing.is_some_and(|slicing| {
+            object.has_lost_slices.load(Relaxed)
+                && request.method == ::http::Method::GET
+                && !request.fields.has("range")
+                && !conditional::is_conditional(&request.fields)
+                && !(0..slicing.count().saturating_sub(1)).any(|index| store.has_slice(head, index))
+        })
+    }
+
     async fn lookup(&mut self, found: Found) -> State {
         let session = self.session;
         self.lookups += 1;
@@ -196,6 +210,14 @@ impl<'a> Flow<'a> {
         self.found = on_disk
             .filter(|object| !is_outranked(object))
             .map_or(found, Found::Object);
+        if let Some(bare) = self
+            .found
+            .object()
+            .filter(|object| self.gains_nothing_from(object))
+        {
+            self.selection = bare.head.selection.clone();
+            self.found = Found::Nothing;
+        }
 
         let (now, request) = (clock::now(), &self.request);
         let (object, slice_size) = (self.found.object().cloned(), session.slice_rule().size);

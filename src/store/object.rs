@@ -1,7 +1,7 @@
 //! What is stored: a response's head, and its body, a slice of it, or nothing more.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use rlcache_core::policy::{Key, Lifetime, Part, Request, Time};
@@ -36,7 +36,7 @@ pub fn policy_request(head: &Head, size: u64, client: u32, time: Time) -> Reques
 }
 
 /// The seconds of age up to which a response is served with no wait for its origin.
-fn servable_for(head: &Head) -> u32 {
+pub fn servable_for(head: &Head) -> u32 {
     let freshness = head.freshness;
     match (head.audience, freshness.staleness) {
         (Audience::Everyone, Staleness::Forbidden) => freshness.lifetime,
@@ -60,6 +60,8 @@ pub struct Object {
     pub part: Option<u32>,
     /// [`UNTOUCHED`], [`GONE`], or the time of a soft purge.
     purged: AtomicU64,
+    /// It stands for a sliced response, and the policy has refused or evicted a slice of that.
+    pub has_lost_slices: AtomicBool,
 }
 
 impl Object {
@@ -71,6 +73,7 @@ impl Object {
             size,
             part,
             purged: AtomicU64::new(UNTOUCHED),
+            has_lost_slices: AtomicBool::new(false),
         }
     }
 

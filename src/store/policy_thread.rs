@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rlcache_core::model::Model;
+use rlcache_core::policy::prefetch::Recent;
 use rlcache_core::policy::{
     Decision, Engine, Event, Key, PolicyName, PrefetchName, Request, Settings, Time,
 };
 use rustc_hash::FxHashMap;
 
+use super::changes::Source;
 use super::disk::{DiskPolicy, Histories};
 use super::inbox::{Offer, Provenance, Task};
 use super::object::Object;
@@ -27,6 +29,8 @@ const TICK: Duration = Duration::from_millis(100);
 const PREDICTION_DELAY: Duration = Duration::from_millis(2);
 /// A new version whose headers grew by more than this is accounted for afresh.
 const OVERHEAD_SLACK: u32 = 128;
+/// How many objects' last trips to the origin are remembered.
+const MAX_REFETCHED: usize = 1 << 15;
 
 /// Follows the policy thread's work. It must not block.
 pub trait Observer: Send {
@@ -45,6 +49,9 @@ pub struct PolicyThread {
     resident: FxHashMap<Key, Arc<Object>>,
     /// Keys that have left the store without the engine knowing yet.
     departed: Vec<Key>,
+    /// Whether a stored object's last trip to the origin brought a whole body. A validator that changes
+    /// with every response saves nothing, and must not count as if it did.
+    refetched: Recent<Key, bool>,
     events: Vec<Event>,
     decisions: Vec<Decision>,
     offers: VecDeque<Offer>,
@@ -75,6 +82,7 @@ pub fn start(store: &Arc<Store>, config: &Config) -> Result<()> {
             .transpose()?,
         resident: FxHashMap::default(),
         departed: Vec::new(),
+        refetched: Recent::new(MAX_REFETCHED),
         events: Vec::new(),
         decisions: Vec::new(),
         offers: VecDeque::new(),
@@ -111,6 +119,7 @@ impl PolicyThread {
     }
 
     fn round(&mut self, tasks: &mut Vec<Task>, hits: &mut Vec<Request>) {
+        hits.iter_mut().for_each(|hit| self.doubt_validator(hit));
         let mut hits = hits.drain(..).peekable();
         for task in tasks.drain(..) {
             match task {
@@ -141,7 +150,19 @@ impl PolicyThread {
     }
 
     fn queue(&mut self, offer: Offer, time: Time) {
-        let request = offer.object.arrival(offer.client, time);
+        let mut request = offer.object.arrival(offer.client, time);
+        let key = request.key;
+        let is_stored = || {
+            self.resident.contains_key(&key)
+                || self
+                    .disk
+                    .as_ref()
+                    .is_some_and(|disk| disk.engine.contains(key))
+        };
+        if request.lifetime.renewable && offer.source() == Source::Origin && is_stored() {
+            self.refetched.insert(key, !offer.confirmed);
+        }
+        self.doubt_validator(&mut request);
         if let Some(held) = self.resident.get(&request.key) {
             if held.is_alive() && held.head.requested > offer.object.head.requested {
                 return self.events.push(Event::Seen(request));
@@ -160,6 +181,11 @@ impl PolicyThread {
             Event::Offer(request)
         });
         self.offers.push_back(offer);
+    }
+
+    fn doubt_validator(&self, request: &mut Request) {
+        let renewable = &mut request.lifetime.renewable;
+        *renewable = *renewable && self.refetched.get(request.key) != Some(&true);
     }
 
     fn decide(&mut self) {
@@ -216,7 +242,10 @@ impl PolicyThread {
             let outdated = held.is_some_and(|held| held.head.requested > object.head.requested);
             match decision {
                 Decision::Hit(_) if outdated => {}
-                Decision::Reject(..) => drop(self.remove(key)),
+                Decision::Reject(..) => {
+                    self.remove(key);
+                    self.note_loss(object);
+                }
                 _ if outdated || !object.is_alive() => self.depart(key),
                 _ => self.insert(object),
             }
@@ -242,7 +271,17 @@ impl PolicyThread {
             .remove(&key)
             .inspect(|object| self.store.memory.remove(object))
             .inspect(|object| self.store.memory.rename(Some(object), None))
+            .inspect(|object| self.note_loss(object))
             .is_some()
+    }
+
+    fn note_loss(&self, object: &Object) {
+        if let Some(whole) = object
+            .part
+            .and_then(|_| self.resident.get(&object.head.key))
+        {
+            whole.has_lost_slices.store(true, Relaxed);
+        }
     }
 
     fn depart(&mut self, key: Key) {

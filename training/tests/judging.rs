@@ -125,3 +125,18 @@ fn the_proxys_configuration_names_the_log_the_model_and_the_cache() {
         5000
     );
 }
+
+#[test]
+fn a_better_model_of_another_policy_is_kept_and_a_configuration_goes_on_with_that_policy() {
+    let folder = Folder::with("log", writers::TRACE.write(&traffic(0..6000)));
+    folder.run("--log log --cache-size 1MB --policy hit-density --steps 100");
+    assert_eq!(
+        folder.json(&format!("--log log --cache-size 1MB {BRIEFLY}"))["written"],
+        false
+    );
+    folder.write("proxy.toml", "access_log = 'log'\nmodels = ['model.onnx']");
+    assert_eq!(
+        folder.json("--config proxy.toml --steps 100")["policy"],
+        "hit-density"
+    );
+}

@@ -73,7 +73,7 @@ pub struct Lifetime {
     /// What a copy that has just been fetched has left of them. Without this the cache reckons for
     /// itself whether a request had to go to the origin.
     pub left: Option<u32>,
-    /// It has a validator, so a 304 can make it fresh again.
+    /// It has a validator that is not known to keep changing, so a 304 can make it fresh again.
     pub renewable: bool,
 }
 

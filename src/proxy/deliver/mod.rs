@@ -23,7 +23,7 @@ use crate::http::fields::{self, among, push};
 use crate::http::status::{CacheStatus, Forward};
 use crate::metrics::Outcome;
 use crate::rules::edits;
-use crate::store::object::Object;
+use crate::store::object::{Object, servable_for};
 use crate::upstream::Failure;
 use source::Source;
 
@@ -175,7 +175,10 @@ async fn send(
     reply.record.key = Some(head.key);
     reply.record.size = message.length;
     reply.record.lifetime = head.audience.is_shared().then_some(head.freshness.lifetime);
-    reply.record.has_validator = conditional::has_validator(&head.fields);
+    reply.record.grace = servable_for(head).saturating_sub(head.freshness.lifetime);
+    let was_refetched =
+        message.status.forward == Some(Forward::Stale) && message.outcome == Outcome::Miss;
+    reply.record.has_validator = !was_refetched && conditional::has_validator(&head.fields);
 
     if conditional::is_conditional(request)
         && conditional::not_modified(request, head.status, &head.fields)

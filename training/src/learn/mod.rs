@@ -136,9 +136,7 @@ pub fn train_from(built_in: &Model, span: Span, options: &Options, job: Job) -> 
             ),
             _ => "Training found nothing better on this log".into(),
         };
-        notes.push(format!(
-            "{reason}, so this is the built-in model. --force writes the trained one."
-        ));
+        notes.push(format!("{reason}, so this is the built-in model."));
     } else if chosen + 1 < stages.len() {
         notes.push(
             "The search's gain did not hold on the held-out requests, so the model is without it."

@@ -198,12 +198,12 @@ impl Options {
         Verdict::reach(trace, job, cache_bytes, trained)
     }
 
-    /// Puts the model at `--out` in the new one's place, unless the new one beats it. A model of
-    /// another policy or objective than was asked for is no rival.
+    /// Puts the model at `--out` in the new one's place, unless the new one beats it. A model is no
+    /// rival if the flags ask for another policy or objective than its own.
     fn defend(&self, span: Span, trained: &mut Trained) -> File {
         let is_rival = |model: &Model| {
             let info = model.info();
-            info.policy == self.policy()
+            self.policy.is_none_or(|asked| asked == info.policy)
                 && self.objective.is_none_or(|asked| asked == info.objective())
                 && self.has_built_in_model()
                 && !self.is_forced()
@@ -223,9 +223,9 @@ impl Options {
             ),
             Err(error) => format!("{error:#}"),
         };
-        trained.notes.retain(|note| !note.contains("--force"));
         trained.notes.push(format!(
-            "The new model is not clearly better than the one at {}: {reason}. --force replaces it.",
+            "The new model is not clearly better than the {} model at {}: {reason}. --force replaces it.",
+            rival.info().policy,
             self.out().display()
         ));
         trained.model = rival.bytes().to_vec();

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use encoding_rs_io::DecodeReaderBytes;
 use rlcache_core::{
+    model::Model,
     policy::{AdmissionName, EvictionName, PolicyName},
     size,
 };
@@ -71,7 +72,11 @@ fn fill(path: &Path, input: &mut Input, options: &mut Options) -> Result<()> {
     if options.policy.is_none() {
         let admission = file.admission.map(|name| name.parse()).transpose()?;
         let eviction = file.eviction.map(|name| name.parse()).transpose()?;
-        options.policy = policy_for(admission, eviction)?;
+        // Where the file leaves it open, the proxy runs the policy of the model that it finds.
+        let running = Model::load(options.out())
+            .ok()
+            .map(|model| model.info().policy);
+        options.policy = policy_for(admission, eviction, running)?;
     }
     Ok(())
 }
@@ -87,12 +92,14 @@ fn bytes(size: Option<Size>, default: u64) -> Result<u64> {
 fn policy_for(
     admission: Option<AdmissionName>,
     eviction: Option<EvictionName>,
+    running: Option<PolicyName>,
 ) -> Result<Option<PolicyName>> {
     match (admission, eviction) {
         (_, Some(EvictionName::Learned(policy))) | (Some(AdmissionName::Learned(policy)), _) => {
             Ok(Some(policy))
         }
-        (None, _) => Ok(None),
+        (None, _) => Ok(running),
+        _ if running.is_some_and(|policy| policy != PolicyName::RlCache) => Ok(running),
         (Some(admission), _) => anyhow::bail!(
             "admission is {admission}, so the proxy would not use an rl-cache model; remove it, or pass --policy"
         ),

@@ -97,7 +97,7 @@ impl Cache {
         if let Some(order) = eviction {
             self.live.replace_order(order, &self.history);
         }
-        Ok(())
+        self.begin_control()
     }
 
     /// Appends what the store must do about these events.
@@ -148,7 +148,7 @@ impl Cache {
         let result = match self.guard.review() {
             Verdict::Continue => Ok(()),
             Verdict::FallBack => self.fall_back(),
-            Verdict::Resample => self.begin_trial(),
+            Verdict::Resample => self.begin_control().and_then(|()| self.begin_trial()),
             Verdict::Reinstate => self.reinstate(),
         };
         // Each of these models has been built before. Should that fail now, LRU stays in charge.
@@ -171,21 +171,40 @@ impl Cache {
     }
 
     fn begin_trial(&mut self) -> Result<()> {
-        let mut trial = self.guard.miniature();
-        trial.keep_time_with(&self.live);
-        let capacity = trial.tier.capacity;
+        if self.guard.state == GuardState::FallenBack {
+            let (mut trial, settings) = self.miniature()?;
+            trial.admission = self.lineup.build_admission(&settings)?;
+            self.guard.trial = Some(trial);
+        }
+        Ok(())
+    }
+
+    /// An admission model is not to blame for what a baseline eviction order loses to LRU.
+    fn begin_control(&mut self) -> Result<()> {
+        let eviction = self.lineup.eviction;
+        let is_other_baseline =
+            matches!(eviction, EvictionName::Baseline(_)) && eviction != EvictionName::LRU;
+        if is_other_baseline && self.guard.state != GuardState::Off {
+            self.guard.control = Some(self.miniature()?.0);
+        }
+        Ok(())
+    }
+
+    /// One for the guard, with the line-up's eviction order, and its settings.
+    fn miniature(&self) -> Result<(GatedTier, Settings)> {
+        let mut miniature = self.guard.miniature();
+        miniature.keep_time_with(&self.live);
+        let capacity = miniature.tier.capacity;
         let settings = Settings {
             capacity,
             sample: self.settings.sample * capacity as f64 / self.settings.capacity.max(1) as f64,
             ..self.settings.clone()
         };
-        trial.admission = self.lineup.build_admission(&settings)?;
-        // An order of chunks is not what is on trial, and a sample of keys would tear its videos apart.
+        // An order of chunks is not what is judged, and a sample of keys would tear its videos apart.
         if self.chunk_size().is_none() {
-            trial.replace_order(self.lineup.build_eviction(&settings)?, &self.history);
+            miniature.replace_order(self.lineup.build_eviction(&settings)?, &self.history);
         }
-        self.guard.trial = Some(trial);
-        Ok(())
+        Ok((miniature, settings))
     }
 
     fn reinstate(&mut self) -> Result<()> {
@@ -206,7 +225,7 @@ impl Cache {
     }
 
     fn hand_over(&mut self, count: usize) {
-        for cache in [&mut self.live].into_iter().chain(&mut self.guard.trial) {
+        for cache in [&mut self.live].into_iter().chain(self.guard.miniatures()) {
             cache.hand_over(count, &self.history);
         }
     }

@@ -17,7 +17,7 @@ use super::{
 use evidence::{Evidence, Standing};
 use serde::Serialize;
 
-/// The shadow samples half as many objects whenever it or the trial holds more than this.
+/// The shadow samples half as many objects whenever it or a miniature holds more than this.
 const MAX_OBJECTS: usize = 32_768;
 /// `balanced` may run level with LRU in bytes, and a level run would cross any margin in the end. So
 /// a shortfall of this share of the bytes is not held against it.
@@ -59,24 +59,25 @@ pub enum Verdict {
     Continue,
     /// Set the learned policies aside, and start a trial of them.
     FallBack,
-    /// Start the trial afresh, since the sample has changed.
+    /// Start the trial and the control afresh, since the sample has changed.
     Resample,
     Reinstate,
 }
 
-/// The sampled part of a batch, for the trial.
+/// The sampled part of a batch, for the trial and the control.
 #[derive(Default)]
 struct Sample {
     events: Vec<Event>,
     seen: Vec<Observation>,
-    shadow: Vec<Outcome>,
+    /// In the live cache and in the shadow.
+    outcomes: Vec<[Outcome; 2]>,
 }
 
 impl Sample {
-    fn push(&mut self, event: Event, seen: Observation, shadow: Outcome) {
+    fn push(&mut self, event: Event, seen: Observation, outcomes: [Outcome; 2]) {
         self.events.push(event);
         self.seen.push(seen);
-        self.shadow.push(shadow);
+        self.outcomes.push(outcomes);
     }
 }
 
@@ -87,6 +88,9 @@ pub struct Guard {
     pub shadow_tally: Tally,
     pub live_tally: Tally,
     pub trial: Option<GatedTier>,
+    /// What the model is judged against in the shadow's place, if a fallback would not be to LRU: a
+    /// miniature that admits everything into the operator's own eviction order.
+    pub control: Option<GatedTier>,
     /// It sees one object in `2^sampling`, with that share of the capacity.
     shadow: Tier<Lru>,
     sampling: u32,
@@ -106,6 +110,7 @@ impl Guard {
             shadow_tally: Tally::default(),
             live_tally: Tally::default(),
             trial: None,
+            control: None,
             shadow: Tier::new(
                 Lru::default(),
                 settings.capacity,
@@ -123,7 +128,7 @@ impl Guard {
     pub fn reset(&mut self, objective: Option<Objective>) {
         self.state = objective.map_or(GuardState::Off, |_| GuardState::Trusting);
         self.objective = objective.unwrap_or(self.objective);
-        self.trial = None;
+        (self.trial, self.control) = (None, None);
         (self.objects, self.bytes) = Default::default();
         // What bytes must cost depends on the site more than on the model, so it is kept.
         if objective != Some(Objective::Balanced) {
@@ -133,9 +138,12 @@ impl Guard {
 
     pub fn set_capacity(&mut self, capacity: u64) {
         self.shadow.capacity = capacity >> self.sampling;
-        if let Some(trial) = &mut self.trial {
-            trial.tier.capacity = self.shadow.capacity;
-        }
+        let capacity = self.shadow.capacity;
+        self.miniatures().for_each(|it| it.tier.capacity = capacity);
+    }
+
+    pub fn miniatures(&mut self) -> impl Iterator<Item = &mut GatedTier> {
+        self.trial.iter_mut().chain(&mut self.control)
     }
 
     /// A second cache that starts as the shadow is now.
@@ -145,7 +153,7 @@ impl Guard {
 
     /// Follows a batch, for each of whose events `live` has the live cache's outcome.
     pub fn watch(&mut self, batch: Batch, live: &[Outcome]) {
-        let mut sample = Sample::default();
+        let (mut sample, has_miniatures) = (Sample::default(), self.miniatures().count() > 0);
         for (index, (event, &live)) in batch.events.iter().zip(live).enumerate() {
             if !event.key().is_sampled(self.sampling) {
                 continue;
@@ -156,15 +164,15 @@ impl Guard {
                 Event::Seen(_) if !live.was_cached() => continue,
                 Event::Offer(request) | Event::Seen(request) => request,
                 // A refresh in the background is no merit of the model's.
-                Event::Loaded(request) if self.trial.is_none() => {
+                Event::Loaded(request) if !has_miniatures => {
                     self.shadow.refresh(&request);
                     continue;
                 }
                 Event::Loaded(_) => continue,
                 Event::Remove(key) => {
                     self.shadow.remove(key);
-                    if self.trial.is_some() {
-                        sample.push(*event, Observation::default(), Outcome::Miss);
+                    if has_miniatures {
+                        sample.push(*event, Observation::default(), [Outcome::Miss; 2]);
                     }
                     continue;
                 }
@@ -177,14 +185,14 @@ impl Guard {
             let shadow = self.shadow.serve(&request);
             self.live_tally.count(request.size, live);
             self.shadow_tally.count(request.size, shadow);
-            match self.trial {
-                Some(_) => sample.push(Event::Offer(request), batch.seen[index], shadow),
-                None => self.weigh(&request, live, shadow),
+            match has_miniatures {
+                true => sample.push(Event::Offer(request), batch.seen[index], [live, shadow]),
+                false => self.weigh(&request, live, shadow),
             }
         }
-        if let Some(mut trial) = self.trial.take() {
-            let (events, seen) = (&sample.events[..], &sample.seen[..]);
-            trial.process(
+        let (events, seen) = (&sample.events[..], &sample.seen[..]);
+        for miniature in self.miniatures() {
+            miniature.process(
                 Batch {
                     events,
                     seen,
@@ -192,12 +200,15 @@ impl Guard {
                 },
                 &mut Vec::new(),
             );
-            for (index, event) in events.iter().enumerate() {
-                if let Event::Offer(request) = event {
-                    self.weigh(request, trial.outcomes[index], sample.shadow[index]);
-                }
+        }
+        for (index, event) in events.iter().enumerate() {
+            if let Event::Offer(request) = event {
+                let [live, shadow] = sample.outcomes[index];
+                let outcome =
+                    |miniature: &Option<GatedTier>| Some(miniature.as_ref()?.outcomes[index]);
+                let (model, reference) = (outcome(&self.trial), outcome(&self.control));
+                self.weigh(request, model.unwrap_or(live), reference.unwrap_or(shadow));
             }
-            self.trial = Some(trial);
         }
     }
 
@@ -220,8 +231,8 @@ impl Guard {
     /// Acts on the evidence, and keeps the miniatures small.
     pub fn review(&mut self) -> Verdict {
         self.byte_shift = self.balance.shift();
-        let trial = self.trial.as_ref().map_or(0, |trial| trial.tier.objects());
-        let is_crowded = trial.max(self.shadow.objects()) > MAX_OBJECTS;
+        let most = self.miniatures().map(|it| it.tier.objects()).max();
+        let is_crowded = most.unwrap_or(0).max(self.shadow.objects()) > MAX_OBJECTS;
         if is_crowded {
             self.sampling += 1;
             let sampling = self.sampling;
@@ -240,6 +251,7 @@ impl Guard {
         };
         let is_behind = |it: &Standing| matches!(it, Standing::Behind | Standing::ClearlyBehind);
         match self.state {
+            _ if is_crowded => Verdict::Resample,
             GuardState::Trusting if watched.contains(&Standing::ClearlyBehind) => {
                 self.state = GuardState::FallenBack;
                 self.fallbacks += 1;
@@ -251,7 +263,6 @@ impl Guard {
                 (self.state, self.trial) = (GuardState::Trusting, None);
                 Verdict::Reinstate
             }
-            GuardState::FallenBack if is_crowded => Verdict::Resample,
             _ => Verdict::Continue,
         }
     }

@@ -143,7 +143,7 @@ impl<E: Eviction> Tier<E> {
         };
         let entry = &mut self.contents[slot];
         let is_fresh = request.lifetime.left.is_none() && entry.ttl(request.time) > 0;
-        let outcome = match (is_fresh, entry.is_renewable()) {
+        let outcome = match (is_fresh, request.lifetime.renewable) {
             (true, _) => Outcome::Hit,
             (false, true) => Outcome::Revalidated,
             (false, false) => Outcome::Expired,

@@ -31,6 +31,8 @@ struct Line<'a> {
     sent: u64,
     size: Option<u64>,
     lifetime: Option<f64>,
+    #[serde(default)]
+    grace: f64,
     storable: bool,
     #[serde(default)]
     validator: bool,
@@ -62,7 +64,9 @@ impl Format for Native {
             .and_then(|hex| u64::from_str_radix(hex, 16).ok())
             .map(Key);
         record.sent = line.sent.min(size);
-        record.lifetime = line.lifetime.map_or(FOREVER, |seconds| seconds as u32);
+        record.lifetime = line
+            .lifetime
+            .map_or(FOREVER, |seconds| (seconds + line.grace) as u32);
         record.renewable = line.validator;
         record.measure = match (line.size, line.status) {
             (Some(_), _) => Measure::Stated,

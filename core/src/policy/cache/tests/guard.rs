@@ -119,3 +119,27 @@ fn a_model_that_cannot_serve_the_objective_that_is_set_is_refused() {
     cache.install(predictor(1.0)).unwrap();
     assert_eq!(cache.stats().objective, Some(Objective::Bytes));
 }
+
+#[test]
+fn admission_is_not_blamed_for_what_the_operators_eviction_order_loses_to_lru() {
+    let mut rng = fastrand::Rng::with_seed(0);
+    let events: Vec<_> = (0..30_000)
+        .map(|_| offer((rng.f64() * 7.0).exp() as u64, 100))
+        .collect();
+    let settings = Settings {
+        eviction: Some("fifo".parse().unwrap()),
+        ..Settings::new(7000)
+    };
+    let mut cache = Cache::new(&settings).unwrap();
+    let admits_everything = admitter(linear(Feature::Size, &[0.0, 0.0], &[0.0, 1.0]));
+    cache.install(admits_everything).unwrap();
+    run(&mut cache, &events);
+    let stats = cache.stats();
+    assert!(
+        stats.live.hits + 1000 < stats.shadow.hits && stats.fallbacks == 0,
+        "{stats:?}"
+    );
+    cache.install(rejects_first_requests()).unwrap();
+    run(&mut cache, &pairs(5000));
+    assert_eq!(cache.stats().guard, GuardState::FallenBack);
+}
