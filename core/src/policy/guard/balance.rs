@@ -20,7 +20,7 @@ impl Balance {
     pub fn count(&mut self, size: u64, capacity: u64, saved: bool, lru_saved: bool) {
         let share = (size as f64 / capacity.max(1) as f64).min(1.0);
         let behind = f64::from(i8::from(lru_saved) - i8::from(saved));
-        let shift = self.shift + share * (GAIN * behind - self.shift / MEMORY);
+        let shift = self.shift + share * (GAIN * behind - self.shift * MEMORY.recip());
         self.shift = shift.clamp(RANGE.0, RANGE.1);
     }
 

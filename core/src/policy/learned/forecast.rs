@@ -59,6 +59,17 @@ impl Ranges {
         bin.checked_sub(1).map_or(0.0, |before| self.edges[before])
     }
 
+    /// The mean time spent in a range that has this `chance`, if returns within it are memoryless.
+    #[inline]
+    pub fn held(&self, bin: usize, chance: f32) -> f32 {
+        self.widths[bin]
+            * match chance {
+                // A Padé approximant, within 0.1% here. Most chances are small, and a logarithm is slow.
+                ..0.3 => (6.0 - 4.0 * chance) / (6.0 - chance),
+                _ => chance / -(1.0 - chance).ln(),
+            }
+    }
+
     /// Of the returns in a range that has this `chance`, the share that finds the object fresh.
     pub fn fresh_share(&self, bin: usize, chance: f32, worth: Worth, seen: &Observation) -> f32 {
         let part = (worth.fresh_for - self.start(bin)) / self.widths[bin];

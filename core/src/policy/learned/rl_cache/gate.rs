@@ -103,7 +103,7 @@ impl Gate {
             _ => 0.0,
         };
         let cache_share = access.cost as f32 / room.capacity as f32;
-        (stay.mean_earnings / price as f32).log2()
+        rough_log2(stay.mean_earnings / price as f32)
             + self.rule.tilt(access.seen(), cache_share)
             + relief
     }
@@ -113,28 +113,31 @@ impl Gate {
         let log_byte_price = LOG_BYTE_PRICE + access.batch.byte_shift;
         let worth = Worth::of(access, self.objective, log_byte_price);
         let end = room.eviction_age.max(1) as f32 * seen.pace.stride * self.reach;
-        let rate = |bin: usize| -(1.0 - chance(forecast[bin])).ln() / ranges.widths[bin];
+        let rate = |bin: usize| chance(forecast[bin]) / ranges.held(bin, chance(forecast[bin]));
+        // Of the returns in a range that come before the end.
+        let mean_worth = |bin: usize, returns: f32| {
+            if worth.fresh_for >= end {
+                return worth.fresh;
+            }
+            let whole = chance(forecast[bin]);
+            worth.mean((ranges.fresh_share(bin, whole, worth, seen) * whole / returns).min(1.0))
+        };
 
-        let (mut waiting, mut earned, mut held) = (1.0, 0.0, 0.0);
-        let last = ranges.edges[..BINS - 1].partition_point(|&edge| edge <= end);
-        for (bin, &output) in forecast.iter().enumerate().take(last + 1) {
-            let (whole, rate) = (chance(output), rate(bin));
-            let returns = match bin < last {
-                true => whole,
-                false => -(-rate * (end - ranges.start(bin))).exp_m1(),
-            };
-            let fresh = match worth.fresh_for < end {
-                true => (ranges.fresh_share(bin, whole, worth, seen) * whole / returns).min(1.0),
-                false => 1.0,
-            };
-            earned += waiting * returns * worth.mean(fresh);
-            held += waiting * returns / rate;
+        let (mut waiting, mut earned, mut held, mut last) = (1.0, 0.0, 0.0, 0);
+        while last < BINS - 1 && ranges.edges[last] <= end {
+            let returns = chance(forecast[last]);
+            earned += waiting * returns * mean_worth(last, returns);
+            held += waiting * ranges.held(last, returns);
             waiting *= 1.0 - returns;
+            last += 1;
         }
+        let own = rate(last);
+        let returns = -(-own * (end - ranges.start(last))).exp_m1();
+        earned += waiting * returns * mean_worth(last, returns);
+        held += waiting * returns / own;
 
         // The rate of returns at the end, between those at the middles of two ranges.
         let past_middle = rough_log2(end / ranges.middles[last]);
-        let own = rate(last);
         let last_rate = match last.checked_add_signed(past_middle.signum() as isize) {
             Some(next) if next < BINS => {
                 let way = past_middle.abs() * ranges.bins_per_doubling;
