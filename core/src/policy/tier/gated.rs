@@ -8,8 +8,9 @@ use crate::policy::{
     history::{Fate, History, Observation},
 };
 
-/// The objects that a change of order moves at once. A cache of no more changes in one step.
-const FIRST_MOVES: usize = 4096;
+/// The objects that a change of order moves at once, in some tens of milliseconds. A cache of no more
+/// changes in one step, which is better: until the end, victims are chosen among only some objects.
+const FIRST_MOVES: usize = 32_768;
 
 pub struct GatedTier {
     pub admission: Box<dyn Admission>,

@@ -2,7 +2,7 @@
 
 use super::*;
 
-const OBJECTS: u64 = 40_000;
+const OBJECTS: u64 = 100_000;
 
 fn full_cache() -> Cache {
     let mut cache = Cache::new(&Settings::new(OBJECTS * 100)).unwrap();
@@ -16,7 +16,7 @@ fn a_new_model_rates_a_bounded_number_of_objects_at_a_time_and_all_in_the_end() 
     let mut cache = full_cache();
     cache.install(predictor(1.0)).unwrap();
     let mut rated = cache.stats().inference_rows;
-    assert!(rated <= 4096);
+    assert!(rated <= 32_768);
     for _ in 0..20 {
         cache.tick();
         let before = std::mem::replace(&mut rated, cache.stats().inference_rows);
