@@ -18,7 +18,10 @@ impl Curve {
     /// An object's promise at an age is its Gittins index: the best ratio of expected hits to expected
     /// time held, over every age at which it could be given up. A return counts as its range's weight.
     pub fn new(ranges: &Ranges, returns: &[f32; BINS], weights: &[f32; BINS]) -> Self {
-        let held: [f32; BINS] = std::array::from_fn(|bin| ranges.held(bin, returns[bin]));
+        // `Ranges::held` without its approximation, so that released models decide exactly as they did.
+        let held: [f32; BINS] = std::array::from_fn(|bin| {
+            ranges.widths[bin] * returns[bin] / -(1.0 - returns[bin]).ln()
+        });
         Self(std::array::from_fn(|start| {
             // Half of the first range is already over.
             let mut waiting = (1.0 - returns[start]).sqrt();
