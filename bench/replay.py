@@ -159,7 +159,8 @@ def learning_loop(options: Options) -> Samples:
             log, model = server.folder / "access.log", server.folder / "model.onnx"
             hit_ratio(server, trace[:half])
             logged = wait_until("the log is written", lambda: log.read_bytes().count(b"\n") == half)
-            output([trainer, "--log", log, "--cache-size", size, "--out", model])
+            training = ["--cache-size", size, "--objective", "objects", "--out", model]
+            output([trainer, "--log", log, *training])
             loaded = 'rlcache_model_reloads_total{result="loaded"}'
             reloaded = wait_until("the model is loaded", lambda: server.metric(loaded) > 0)
             ratios["trained"] = hit_ratio(server, trace[half:])
