@@ -1,6 +1,6 @@
 //! Hot reload of models, refusal of bad ones, and the loop of serving, training and reloading.
 
-use std::{fs, thread};
+use std::{fs, process::Command, thread};
 
 use rlcache_core::model::graph::{Graph, INPUT};
 use rlcache_core::policy::PolicyName;
@@ -9,7 +9,11 @@ use crate::support::*;
 
 /// A proxy whose cache is full, since any model admits while there is room.
 fn full_proxy(origin: &Origin) -> Proxy {
-    let launch = Launch::new()
+    full_proxy_of(Launch::new(), origin)
+}
+
+fn full_proxy_of(launch: Launch, origin: &Origin) -> Proxy {
+    let launch = launch
         .origin(origin)
         .file("model.onnx", constant_model(8.0));
     let proxy = launch
@@ -60,6 +64,22 @@ fn a_new_model_takes_over_and_keeps_the_cache_and_history() {
     assert!(tracked >= 12.0 && proxy.metric("rlcache_tracked_objects") >= tracked);
     assert!(!admits(&proxy, "/after"));
     proxy.get("/before").assert_hit();
+}
+
+#[test]
+fn models_decide_alike_on_onnx_runtime() {
+    let find = "import glob, onnxruntime as it; print(*glob.glob(it.__path__[0] + '/capi/libonnxruntime.so*'))";
+    let found = Command::new("python3").args(["-c", find]).output().unwrap();
+    let library = String::from_utf8(found.stdout).unwrap();
+    let origin = Origin::fixed(Reply::patterned(1, 10 * KIB));
+    let proxy = full_proxy_of(
+        Launch::new().args(["--onnx-runtime", library.trim()]),
+        &origin,
+    );
+    assert!(admits(&proxy, "/before"));
+    reload(&proxy, &constant_model(-8.0));
+    assert!(!admits(&proxy, "/after"));
+    assert_eq!(proxy.metric("rlcache_inference_errors_total"), 0.0);
 }
 
 #[test]

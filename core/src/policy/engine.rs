@@ -5,7 +5,7 @@
 use anyhow::Result;
 
 use super::history::Fate;
-use super::learned::{Context, Role, agent::SETUP_KEY};
+use super::learned::{Context, Role};
 use super::prefetch::{self, Counts, Ledger, Prefetch};
 use super::{
     Cache, Decision, Event, Explanation, Key, PolicyName, PrefetchName, Request, Settings, Stats,
@@ -38,7 +38,7 @@ impl Engine {
     /// Starts to use a model, unless the settings name another policy for its job. On an error
     /// nothing changes. Cached objects and what has been learned about traffic are kept.
     pub fn install(&mut self, model: Model) -> Result<()> {
-        let mut info = model.info().clone();
+        let info = model.info().shown();
         let Role::Prefetch(build) = info.policy.spec().role else {
             return self.cache.install(model);
         };
@@ -46,8 +46,6 @@ impl Engine {
         if self.settings.prefetch.is_some_and(|chosen| chosen != name) {
             return Ok(());
         }
-        // It can be megabytes long, and `models` is shown to operators.
-        info.facts.remove(SETUP_KEY);
         let unused = match &mut self.prefetcher {
             Some(running) if running.model.policy == info.policy => {
                 let unused = running.policy.swap_model(model)?;
@@ -196,5 +194,7 @@ impl Engine {
     }
 }
 
+#[cfg(test)]
+mod leaks;
 #[cfg(test)]
 mod tests;

@@ -40,8 +40,14 @@ impl Contest {
             "too few requests are newer than its training"
         );
         let workload = Workload::new(span, new.judged_at, seed);
-        let default = Model::builtin(rlcache_core::policy::PolicyName::RlCache)?;
-        let old = rival.unwrap_or(&default).bytes();
+        let default;
+        let old = match rival {
+            Some(rival) => rival.bytes(),
+            None => {
+                default = Model::builtin(rlcache_core::policy::PolicyName::RlCache)?;
+                default.bytes()
+            }
+        };
         let (new, old) = rayon::join(
             || workload.replay(&new.model, warmup),
             || workload.replay(old, warmup),

@@ -8,7 +8,7 @@ use crate::{
         admission::{AdaptSize, Admission, Always, ByEviction, SecondHit},
         eviction::{Eviction, Lru},
         history::{Fate, Unit},
-        learned::{Context, Duty, Role, agent::SETUP_KEY, forecast},
+        learned::{Context, Duty, Role, forecast},
     },
 };
 use anyhow::{Result, ensure};
@@ -23,7 +23,6 @@ pub struct Lineup {
 }
 
 struct Installed {
-    /// Less the policy's set-up, which is no fact for operators.
     info: Info,
     model: Model,
 }
@@ -206,8 +205,7 @@ impl Lineup {
 
 impl Installed {
     fn new(model: Model) -> Arc<Self> {
-        let mut info = model.info().clone();
-        info.facts.remove(SETUP_KEY);
+        let info = model.info().shown();
         Arc::new(Self { info, model })
     }
 }

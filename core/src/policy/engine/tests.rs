@@ -6,7 +6,7 @@ use super::*;
 use crate::model::graph::{Graph, INPUT};
 use crate::policy::EvictionName;
 use crate::policy::learned::deepchunk::{self, Rates, chunks};
-use crate::policy::learned::{deepref, drlcache, tqc};
+use crate::policy::learned::{agent::SETUP_KEY, deepref, drlcache, tqc};
 
 const CHUNK: u64 = 64 << 10;
 const CAPACITY: u64 = 20 * CHUNK;

@@ -1,6 +1,6 @@
 //! What a model file must declare, and how it reaches the disk.
 
-use crate::policy::{Objective, PolicyName, features};
+use crate::policy::{Objective, PolicyName, features, learned::agent::SETUP_KEY};
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
 use std::{
@@ -35,6 +35,13 @@ impl Info {
     pub fn parameter<T: FromStr>(&self, key: &str) -> Result<T> {
         let value = self.facts.get(key).and_then(|text| text.parse().ok());
         value.with_context(|| format!("its metadata has no valid {key:?}"))
+    }
+
+    /// Less the policy's set-up, which can be megabytes long and is no fact for operators.
+    pub fn shown(&self) -> Self {
+        let mut shown = self.clone();
+        shown.facts.remove(SETUP_KEY);
+        shown
     }
 
     /// What it was trained for.
@@ -99,6 +106,10 @@ pub fn add_fact(file: &mut Vec<u8>, key: &str, value: &str) {
 
 fn width(values: &[ValueInfoProto]) -> Option<usize> {
     let [value] = values else { return None };
+    // The back end would abort over a name that is no C string.
+    if value.name.contains('\0') {
+        return None;
+    }
     let type_proto::Value::TensorType(tensor) = value.r#type.as_ref()?.value.as_ref()?;
     let [_, columns] = tensor.shape.as_ref()?.dim.as_slice() else {
         return None;

@@ -3,6 +3,7 @@
 //! A model is an ONNX graph from a float matrix of one row per request to another such matrix. Its
 //! metadata names the policy that it drives.
 
+mod call;
 mod file;
 pub mod graph;
 mod runtime;

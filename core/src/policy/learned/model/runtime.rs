@@ -1,5 +1,6 @@
 //! The inference back end behind `ort`: the embedded tract, or an ONNX Runtime library.
 
+use super::call::Call;
 use anyhow::{Context, Result, anyhow, ensure};
 use ort::{
     environment::Environment, logging::LogLevel, session::builder::GraphOptimizationLevel,
@@ -77,7 +78,7 @@ pub(super) fn rehearse(proto: &ModelProto, inputs: usize) -> Result<()> {
         .context("its graph does not run")
 }
 
-pub(super) struct Session(ort::session::Session);
+pub(super) struct Session(Call);
 
 impl Session {
     pub fn new(bytes: &[u8]) -> Result<Self> {
@@ -90,19 +91,15 @@ impl Session {
             // A thread pool would spin on cores that serve requests.
             builder = builder.with_intra_threads(1).map_err(plain)?;
         }
-        Ok(Self(
-            builder
-                .commit_from_memory(bytes)
-                .context("its graph does not load")?,
-        ))
+        let session = builder.commit_from_memory(bytes);
+        Call::new(session.context("its graph does not load")?).map(Self)
     }
 
     pub fn run(&mut self, rows: &[f32], width: usize) -> Result<Vec<f32>> {
         let count = rows.len() / width;
         let observed = OBSERVER.get().map(|observer| (observer, Instant::now()));
         let input = TensorRef::from_array_view(([count, width], rows))?;
-        let outputs = self.0.run(ort::inputs![input])?;
-        let scores = outputs[0].try_extract_tensor::<f32>()?.1.to_vec();
+        let scores = self.0.run(&input)?;
         if let Some((observer, start)) = observed {
             observer(count, start.elapsed());
         }

@@ -72,6 +72,15 @@ fn foreign_models_and_other_feature_versions_are_refused() {
 }
 
 #[test]
+fn a_name_that_is_no_c_string_is_refused() {
+    let mut bytes = encoded(admit_everything());
+    while bytes.windows(6).any(|window| window == b"scores") {
+        bytes = replaced(&bytes, b"scores", b"sco\0es");
+    }
+    assert!(refusal(&bytes).contains("its output is not"));
+}
+
+#[test]
 fn a_model_of_the_wrong_shape_is_refused() {
     let mut graph = Graph::new(3, 2);
     graph.dense(INPUT, &[0.0; 6], &[0.0; 2]);
