@@ -111,6 +111,7 @@ def soak(options: Options) -> Samples:
                 sample: Sample = {
                     RESIDENT: process.resident_bytes() / 1e6,
                     FILES: len(os.listdir(f"/proc/{process.child.pid}/fd")),
+                    "thousand objects remembered": server.metric("rlcache_tracked_objects") / 1e3,
                     "million requests so far": server.metric("rlcache_requests_total") / 1e6,
                 }
                 samples.setdefault(f"part {part + 1} of {PARTS}", []).append(sample)

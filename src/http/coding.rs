@@ -75,18 +75,6 @@ pub fn preferred(request: &Fields, offered: impl Iterator<Item = Coding>) -> Opt
         .all("accept-encoding")
         .flat_map(|line| pieces(b',', line));
     for member in members {
-        // Browsers write nearly all of theirs so.
-        let plain = match member.trim_ascii_start() {
-            b"gzip" => Some(Coding::Gzip),
-            b"br" => Some(Coding::Brotli),
-            b"zstd" => Some(Coding::Zstd),
-            b"deflate" => continue,
-            _ => None,
-        };
-        if let Some(coding) = plain {
-            weights[coding as usize] = Some(FULL_WEIGHT);
-            continue;
-        }
         let (name, weight) = match member.iter().position(|&byte| byte == b';') {
             Some(at) => (member[..at].trim_ascii(), weight(&member[at..])),
             None => (member.trim_ascii(), FULL_WEIGHT),

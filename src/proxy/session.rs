@@ -77,9 +77,7 @@ impl Session {
             Some(Malformed(404, "no-route"))
         } else if has_passed("via") || has_passed("cdn-loop") {
             Some(Malformed(508, "loop"))
-        } else if fields.may_have("range")
-            && fields.list("range").count() > self.config().limits.ranges
-        {
+        } else if fields.list("range").count() > self.config().limits.ranges {
             Some(Malformed(416, "too-many-ranges"))
         } else {
             None
