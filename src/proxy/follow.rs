@@ -30,9 +30,9 @@ struct Place<'a> {
 #[inline]
 pub async fn redirects(
     session: &Session,
-    exchange: Exchange,
+    exchange: Box<Exchange>,
     request: &Request<'_>,
-) -> Result<Exchange, Failure> {
+) -> Result<Box<Exchange>, Failure> {
     let may_follow =
         matches!(*request.method, Method::GET | Method::HEAD) && request.payload == Payload::None;
     if session.route().follow_redirects.is_empty() || !may_follow {
@@ -43,9 +43,9 @@ pub async fn redirects(
 
 async fn follow(
     session: &Session,
-    mut exchange: Exchange,
+    mut exchange: Box<Exchange>,
     request: &Request<'_>,
-) -> Result<Exchange, Failure> {
+) -> Result<Box<Exchange>, Failure> {
     let host = fields::split(&request.fields).find(|(name, _)| among(name, &["host"]));
     let mut place = Place {
         origin: &session.route().origin,

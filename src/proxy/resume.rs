@@ -23,7 +23,7 @@ pub struct SentHash {
 
 /// The second response.
 pub struct Rest {
-    exchange: Exchange,
+    exchange: Box<Exchange>,
     /// What has been received from `offset` on.
     pending: Bytes,
     offset: u64,

@@ -238,7 +238,7 @@ impl<'a> Attempts<'a> {
     ///
     /// A safe request goes to the next server whatever went wrong. One that is only idempotent goes on
     /// if the server closed without a word.
-    pub async fn exchange(&mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
+    pub async fn exchange(&mut self, request: &Request<'_>) -> Result<Box<Exchange>, Failure> {
         let (method, party) = (request.method, self.party());
         let mut age = Age::Any;
         loop {
@@ -296,9 +296,9 @@ impl<'a> Attempts<'a> {
     /// Goes on from an interim response to the next head, which for a safe request may be another server's.
     pub async fn advance(
         &mut self,
-        mut interim: Exchange,
+        mut interim: Box<Exchange>,
         request: &Request<'_>,
-    ) -> Result<Exchange, Failure> {
+    ) -> Result<Box<Exchange>, Failure> {
         match interim.advance().await {
             Ok(()) => return Ok(self.answered(interim)),
             Err(failure) if request.method.is_safe() => {
@@ -314,7 +314,7 @@ impl<'a> Attempts<'a> {
     }
 
     /// [`exchange`](Self::exchange), skipping any interim responses.
-    pub async fn final_response(mut self, request: &Request<'_>) -> Result<Exchange, Failure> {
+    pub async fn final_response(mut self, request: &Request<'_>) -> Result<Box<Exchange>, Failure> {
         let mut exchange = self.exchange(request).await?;
         while exchange.is_interim() {
             exchange = Box::pin(self.advance(exchange, request)).await?;
@@ -329,7 +329,7 @@ impl<'a> Attempts<'a> {
     }
 
     /// Only another server's answer shows that a hang was the server's fault and not the URL's.
-    fn answered(&self, exchange: Exchange) -> Exchange {
+    fn answered(&self, exchange: Box<Exchange>) -> Box<Exchange> {
         if let (Servers::Origin(pool), false) = (self.servers, exchange.is_interim()) {
             pool.answered(&exchange.lease.label.peer);
             self.hung.iter().for_each(|peer| pool.hung(peer));

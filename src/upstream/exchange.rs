@@ -13,7 +13,7 @@ use crate::http::Fields;
 use crate::http::head::ServerId;
 use crate::wire::Response;
 
-/// Dropping it before the body's end closes the connection.
+/// It is boxed, since it is large and passes through many hands. Dropping it before the body's end closes the connection.
 pub struct Exchange {
     pub response: Response,
     /// The origin's server that was asked, even if it redirected to another.
@@ -35,8 +35,8 @@ impl Exchange {
         lease: Lease,
         request: &Request,
         party: Party,
-    ) -> Self {
-        let mut exchange = Self {
+    ) -> Box<Self> {
+        let mut exchange = Box::new(Self {
             response,
             server: server_id(&lease.label.peer),
             incoming: Some(incoming),
@@ -45,7 +45,7 @@ impl Exchange {
             method: request.method.clone(),
             payload: request.payload,
             party,
-        };
+        });
         exchange.release_if_done();
         exchange
     }

@@ -18,7 +18,7 @@ const PROGRESS: u64 = 16 << 10;
 pub struct OriginBody<'a> {
     session: &'a Session,
     arrived: &'a FillHead,
-    exchange: Exchange,
+    exchange: Box<Exchange>,
     /// What is left of the present exchange's body, as offsets in the object.
     carried: Range<u64>,
     /// What is left of the fill's. It ends at `u64::MAX` if no length is known.
@@ -28,7 +28,7 @@ pub struct OriginBody<'a> {
 }
 
 impl<'a> OriginBody<'a> {
-    pub fn new(session: &'a Session, exchange: Exchange, arrived: &'a FillHead) -> Self {
+    pub fn new(session: &'a Session, exchange: Box<Exchange>, arrived: &'a FillHead) -> Self {
         let (start, end) = arrived.span();
         let wanted = start..end.unwrap_or(u64::MAX);
         Self {

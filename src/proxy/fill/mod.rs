@@ -90,7 +90,7 @@ struct Filler<'a> {
 
 /// A final response head, and the exchange that has its body.
 struct Received {
-    exchange: Exchange,
+    exchange: Box<Exchange>,
     /// End to end, with a `Date` and without `Content-Length`.
     fields: Fields,
     requested: Time,
@@ -252,7 +252,7 @@ impl Filler<'_> {
 }
 
 impl Received {
-    fn new(exchange: Exchange, (requested, sequence): (Time, Sequence)) -> Self {
+    fn new(exchange: Box<Exchange>, (requested, sequence): (Time, Sequence)) -> Self {
         let (fields, received) = (&exchange.response.fields, clock::now());
         let date = (!fields.has("date")).then(|| date::format(received));
         let date = date.as_ref().map(|date| (&b"Date"[..], date.as_bytes()));

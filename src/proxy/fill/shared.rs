@@ -60,7 +60,7 @@ pub enum RangeSupport {
 
 /// A response that only the fill's leader may have, and which it goes on to read itself.
 pub struct Handover {
-    pub exchange: Exchange,
+    pub exchange: Box<Exchange>,
     pub trim: Trim,
     pub whole: Whole,
 }

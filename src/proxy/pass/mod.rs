@@ -205,7 +205,7 @@ impl<'a> Relay<'a> {
 
     async fn respond(
         &self,
-        exchange: Exchange,
+        exchange: Box<Exchange>,
         trim: &Trim,
         reply: &mut Reply<'_>,
     ) -> io::Result<()> {
@@ -229,7 +229,11 @@ impl<'a> Relay<'a> {
         reply.finish_with(trailers.as_ref()).await
     }
 
-    async fn send_body(&self, mut exchange: Exchange, reply: &mut Reply<'_>) -> io::Result<()> {
+    async fn send_body(
+        &self,
+        mut exchange: Box<Exchange>,
+        reply: &mut Reply<'_>,
+    ) -> io::Result<()> {
         let can_resume = self.party == Party::Owner && self.session.request.method.is_safe();
         let mut sent = can_resume.then(Box::<SentHash>::default);
         let sent = loop {
@@ -359,7 +363,7 @@ impl<'a> Relay<'a> {
 
 /// Sends `count` bytes from `skip` bytes into the body.
 async fn send_part(
-    mut exchange: Exchange,
+    mut exchange: Box<Exchange>,
     mut skip: u64,
     count: u64,
     reply: &mut Reply<'_>,

@@ -176,7 +176,7 @@ impl Relay<'_> {
     /// Carries the client's bytes to the origin, for as long as the origin's come back.
     pub(super) async fn tunnel(
         &self,
-        exchange: Exchange,
+        exchange: Box<Exchange>,
         client: &mut Upload<'_>,
         reply: &mut Reply<'_>,
     ) -> io::Result<()> {
