@@ -16,7 +16,7 @@ pub fn check(model: &mut Model) -> Result<()> {
     let info = model.info();
     let Some(check_outputs) = info.policy.spec().on_shared_features else {
         let rows = [0.0, 0.5, 1.0].map(|value| vec![value; info.inputs]);
-        return model.run(&rows.concat()).map(drop);
+        return run_singly_and_together(model, &rows.concat());
     };
     let width = features::width_of(info.feature_version);
     ensure!(
@@ -27,7 +27,13 @@ pub fn check(model: &mut Model) -> Result<()> {
         info.policy
     );
     check_outputs(info)?;
-    model.run(&probes(width)).map(drop)
+    run_singly_and_together(model, &probes(width))
+}
+
+/// A graph may suit only one number of rows.
+fn run_singly_and_together(model: &mut Model, rows: &[f32]) -> Result<()> {
+    model.run(&rows[..model.info().inputs])?;
+    model.run(rows).map(drop)
 }
 
 /// Rows for new and repeated objects from empty to a terabyte, at gaps from none to hours.

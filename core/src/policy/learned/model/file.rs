@@ -106,10 +106,6 @@ pub fn add_fact(file: &mut Vec<u8>, key: &str, value: &str) {
 
 fn width(values: &[ValueInfoProto]) -> Option<usize> {
     let [value] = values else { return None };
-    // The back end would abort over a name that is no C string.
-    if value.name.contains('\0') {
-        return None;
-    }
     let type_proto::Value::TensorType(tensor) = value.r#type.as_ref()?.value.as_ref()?;
     let [_, columns] = tensor.shape.as_ref()?.dim.as_slice() else {
         return None;

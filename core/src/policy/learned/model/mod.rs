@@ -3,7 +3,7 @@
 //! A model is an ONNX graph from a float matrix of one row per request to another such matrix. Its
 //! metadata names the policy that it drives.
 
-mod call;
+mod embedded;
 mod file;
 pub mod graph;
 mod runtime;
@@ -33,8 +33,7 @@ impl Model {
     /// Checks that the bytes are a model for this release, and that it gives usable scores.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         let (info, proto) = file::decode(bytes)?;
-        runtime::rehearse(&proto, info.inputs)?;
-        let session = Session::new(bytes)?;
+        let session = Session::new(bytes, &proto)?;
         let bytes = bytes.into();
         let mut model = Self {
             bytes,
@@ -71,7 +70,7 @@ impl Model {
         Ok(Self {
             bytes: self.bytes.clone(),
             info: self.info.clone(),
-            session: Session::new(&self.bytes)?,
+            session: self.session.try_clone(&self.bytes)?,
         })
     }
 
@@ -96,7 +95,10 @@ impl Model {
         if rows.is_empty() {
             return Ok(Vec::new());
         }
-        let scores = self.session.run(rows, inputs)?;
+        let scores = self
+            .session
+            .run(rows, inputs)
+            .context("its graph does not run")?;
         ensure!(
             scores.len() == rows.len() / inputs * outputs,
             "the model does not give {outputs} values for each row, as it declares"

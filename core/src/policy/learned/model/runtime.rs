@@ -1,22 +1,20 @@
-//! The inference back end behind `ort`: the embedded tract, or an ONNX Runtime library.
+//! The choice of back end: the embedded one, or an ONNX Runtime library through `ort`.
 
-use super::call::Call;
+use super::embedded::Plan;
 use anyhow::{Context, Result, anyhow, ensure};
 use ort::{
     environment::Environment, logging::LogLevel, session::builder::GraphOptimizationLevel,
     sys::OrtApiBase, value::TensorRef,
 };
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
     sync::OnceLock,
     time::{Duration, Instant},
 };
-use tract_onnx::{pb::ModelProto, prelude::*};
+use tract_onnx::pb::ModelProto;
 
-/// `ort` allows one back end and one environment in a process.
-static ENVIRONMENT: OnceLock<Result<Environment, String>> = OnceLock::new();
-static LIBRARY: OnceLock<libloading::Library> = OnceLock::new();
+/// `ort` allows one library and one environment in a process.
+static ONNX_RUNTIME: OnceLock<Environment> = OnceLock::new();
 static OBSERVER: OnceLock<fn(usize, Duration)> = OnceLock::new();
 
 /// Runs every model on this `libonnxruntime.so`. Call it before any model is loaded.
@@ -24,18 +22,20 @@ pub fn use_onnx_runtime(path: &Path) -> Result<()> {
     let open = || {
         // SAFETY: the operator names a library to trust. `OrtGetApiBase` has this signature in every
         // ONNX Runtime, and the tables that it returns live as long as the library, which stays open.
-        let (library, api) = unsafe {
-            let library = libloading::Library::new(path)?;
+        let api = unsafe {
+            let library = Box::leak(Box::new(libloading::Library::new(path)?));
             let base = library
                 .get::<unsafe extern "system" fn() -> *const OrtApiBase>(b"OrtGetApiBase")?(
             );
             let base = base.as_ref().context("it offers no API")?;
-            (library, (base.GetApi)(ort::MINOR_VERSION).as_ref().cloned())
+            (base.GetApi)(ort::MINOR_VERSION).as_ref().cloned()
         };
         let api = api.with_context(|| format!("it is older than 1.{}", ort::MINOR_VERSION))?;
-        ensure!(ort::set_api(api), "a back end is already in use");
-        LIBRARY.get_or_init(|| library);
-        environment().map(|environment| environment.set_log_level(LogLevel::Error))
+        ensure!(ort::set_api(api), "a library is already in use");
+        let environment = ort::init().with_telemetry(false).build()?;
+        environment.set_log_level(LogLevel::Error);
+        ONNX_RUNTIME.get_or_init(|| environment);
+        Ok(())
     };
     open().with_context(|| format!("cannot use {} as ONNX Runtime", path.display()))
 }
@@ -45,63 +45,54 @@ pub fn observe_inference(observer: fn(usize, Duration)) {
     OBSERVER.get_or_init(|| observer);
 }
 
-fn environment() -> Result<&'static Environment> {
-    let environment = ENVIRONMENT.get_or_init(|| {
-        // This has no effect if a library was chosen first.
-        ort::set_api(ort_tract::api());
-        ort::init()
-            .with_telemetry(false)
-            .build()
-            .map_err(|error| error.to_string())
-    });
-    environment
-        .as_ref()
-        .map_err(|error| anyhow!("cannot start the inference back end: {error}"))
+pub(super) enum Session {
+    Embedded(Plan),
+    OnnxRuntime(&'static Environment, ort::session::Session),
 }
-
-/// Compiles and runs a graph on tract directly. `ort` calls tract through a C interface, where a
-/// panic over a malformed graph would abort the process; here it is an error.
-pub(super) fn rehearse(proto: &ModelProto, inputs: usize) -> Result<()> {
-    if LIBRARY.get().is_some() {
-        return Ok(());
-    }
-    let rehearsal = AssertUnwindSafe(|| -> Result<()> {
-        let model = tract_onnx::onnx().model_for_proto_model(proto)?;
-        let plan = model.into_optimized()?.into_runnable()?;
-        for rows in [1, 3] {
-            plan.run(tvec!(Tensor::zero::<f32>(&[rows, inputs])?.into()))?;
-        }
-        Ok(())
-    });
-    catch_unwind(rehearsal)
-        .unwrap_or_else(|_| Err(anyhow!("it is malformed")))
-        .context("its graph does not run")
-}
-
-pub(super) struct Session(Call);
 
 impl Session {
-    pub fn new(bytes: &[u8]) -> Result<Self> {
+    /// `proto` is what `file` holds.
+    pub fn new(file: &[u8], proto: &ModelProto) -> Result<Self> {
+        let session = match ONNX_RUNTIME.get() {
+            Some(environment) => Self::on(environment, file),
+            None => Plan::new(proto).map(Self::Embedded),
+        };
+        session.context("its graph does not load")
+    }
+
+    fn on(environment: &'static Environment, file: &[u8]) -> Result<Self> {
         let plain = |error: ort::Error<_>| anyhow!("{error}");
-        // Without optimization tract is 20 times slower on a single row.
-        let mut builder = ort::session::Session::builder(environment()?)?
+        let session = ort::session::Session::builder(environment)?
             .with_optimization_level(GraphOptimizationLevel::Level3)
-            .map_err(plain)?;
-        if LIBRARY.get().is_some() {
+            .map_err(plain)?
             // A thread pool would spin on cores that serve requests.
-            builder = builder.with_intra_threads(1).map_err(plain)?;
+            .with_intra_threads(1)
+            .map_err(plain)?
+            .commit_from_memory(file)?;
+        Ok(Self::OnnxRuntime(environment, session))
+    }
+
+    /// Another session for the same `file`.
+    pub fn try_clone(&self, file: &[u8]) -> Result<Self> {
+        match self {
+            Self::Embedded(plan) => Ok(Self::Embedded(plan.clone())),
+            Self::OnnxRuntime(environment, _) => Self::on(environment, file),
         }
-        let session = builder.commit_from_memory(bytes);
-        Call::new(session.context("its graph does not load")?).map(Self)
     }
 
     pub fn run(&mut self, rows: &[f32], width: usize) -> Result<Vec<f32>> {
-        let count = rows.len() / width;
+        let shape = [rows.len() / width, width];
         let observed = OBSERVER.get().map(|observer| (observer, Instant::now()));
-        let input = TensorRef::from_array_view(([count, width], rows))?;
-        let scores = self.0.run(&input)?;
+        let scores = match self {
+            Self::Embedded(plan) => plan.run(shape, rows)?,
+            Self::OnnxRuntime(_, session) => {
+                let outputs =
+                    session.run(ort::inputs![TensorRef::from_array_view((shape, rows))?])?;
+                outputs[0].try_extract_tensor::<f32>()?.1.to_vec()
+            }
+        };
         if let Some((observer, start)) = observed {
-            observer(count, start.elapsed());
+            observer(shape[0], start.elapsed());
         }
         Ok(scores)
     }

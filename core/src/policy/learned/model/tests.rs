@@ -7,6 +7,7 @@ use super::{
 use crate::policy::features::WIDTH;
 use proptest::prelude::*;
 use std::collections::BTreeMap;
+use tract_onnx::pb::tensor_proto::DataType;
 
 fn admit_everything() -> Graph {
     let mut graph = Graph::new(WIDTH, 2);
@@ -72,12 +73,29 @@ fn foreign_models_and_other_feature_versions_are_refused() {
 }
 
 #[test]
-fn a_name_that_is_no_c_string_is_refused() {
-    let mut bytes = encoded(admit_everything());
-    while bytes.windows(6).any(|window| window == b"scores") {
-        bytes = replaced(&bytes, b"scores", b"sco\0es");
-    }
-    assert!(refusal(&bytes).contains("its output is not"));
+fn a_model_that_declares_floats_and_gives_integers_is_refused() {
+    let mut graph = Graph::new(WIDTH, 2);
+    let logits = graph.dense(INPUT, &[0.0; WIDTH * 2], &[-8.0, 8.0]);
+    graph.node_with("Cast", &[&logits], &[("to", DataType::Int64 as i64)]);
+    assert!(refusal(&encoded(graph)).contains("its graph does not"));
+}
+
+/// It looks its scores up in a table of two, by its first input times this factor.
+fn looks_up(factor: f32) -> Vec<u8> {
+    let (mut graph, mut weights) = (Graph::new(WIDTH, 2), [0.0; WIDTH * 2]);
+    weights[0] = factor;
+    let place = graph.dense(INPUT, &weights, &[0.0; 2]);
+    let index = graph.node_with("Cast", &[&place], &[("to", DataType::Int64 as i64)]);
+    let table = graph.constant(&[2], &[0.5; 2]);
+    graph.node("Gather", &[&table, &index]);
+    encoded(graph)
+}
+
+#[test]
+fn a_panic_of_the_back_end_is_an_error() {
+    assert!(refusal(&looks_up(1000.0)).contains("does not run"));
+    let mut passes_its_check = Model::from_bytes(&looks_up(1e-6)).unwrap();
+    assert!(passes_its_check.run(&[1e9; WIDTH]).is_err());
 }
 
 #[test]
