@@ -74,6 +74,29 @@ fn a_reload_keeps_the_cache_and_can_change_the_origin() {
 }
 
 #[test]
+fn a_connection_that_outlives_a_reload_keeps_no_old_health_checks_going() {
+    let checks = "[origins.default]\nhealth_path = \"/up\"\nhealth_interval = \"50ms\"";
+    let (old, new) = (
+        Origin::fixed(Reply::new(200)),
+        Origin::fixed(Reply::new(503)),
+    );
+    let proxy = Proxy::with_config(&old, checks);
+    let _idle = proxy.connect();
+    proxy.get("/after-it-is-accepted");
+    rewrite_config(&proxy, &new, checks);
+    proxy.signal(SIGHUP);
+    let up = || proxy.metric("rlcache_origin_servers_up");
+    new.wait_for(5);
+    eventually("the new origin counts as down", || up() == 0.0);
+    let probes = old.count();
+    for _ in 0..15 {
+        new.wait_for(new.count() + 1);
+        assert_eq!(up(), 0.0);
+    }
+    assert_eq!(old.count(), probes);
+}
+
+#[test]
 fn a_bad_configuration_leaves_the_old_one_running() {
     let origin = echo_origin();
     let proxy = Proxy::with_config(&origin, &edition(1));

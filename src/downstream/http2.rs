@@ -54,7 +54,6 @@ pub async fn serve(
     let serving = Arc::new(());
     let (mut last_request, mut closing) = (Instant::now(), false);
     // A response that has been served may still lie in h2's buffers. The process must outlive that.
-    let first = service.clone();
     let mut _unsent = None;
     let mut timer = std::pin::pin!(sleep(limits.idle_timeout));
     let mut stopping = std::pin::pin!(shutdown.wait_for(|&stopping| stopping).map(drop));
@@ -78,7 +77,7 @@ pub async fn serve(
             }
             () = &mut stopping, if !closing => {
                 closing = true;
-                _unsent = streams.has_streams().then(|| first.busy());
+                _unsent = streams.has_streams().then(|| service.busy());
                 streams.graceful_shutdown();
             }
             () = &mut timer => {

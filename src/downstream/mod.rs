@@ -43,7 +43,7 @@ pub trait Service: Clone + Send + Sync + 'static {
     fn is_draining(&self) -> bool;
 
     /// Keeps the process from exiting until the result is dropped.
-    fn busy(&self) -> impl Send;
+    fn busy(&self) -> impl Send + use<Self>;
 
     /// After an error the response is incomplete.
     fn serve(

@@ -58,9 +58,9 @@ impl Connection {
     }
 }
 
-struct Busy<'a>(&'a AtomicUsize);
+struct Busy(&'static AtomicUsize);
 
-impl Drop for Busy<'_> {
+impl Drop for Busy {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
@@ -86,7 +86,7 @@ impl Service for Arc<Connection> {
     }
 
     #[inline]
-    fn busy(&self) -> impl Send {
+    fn busy(&self) -> impl Send + use<> {
         let count = self.proxy.busy.mine();
         count.fetch_add(1, Relaxed);
         Busy(count)

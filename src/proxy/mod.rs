@@ -37,7 +37,7 @@ use crate::per_thread::PerThread;
 use crate::rules::Rules;
 use crate::store::Store;
 use crate::store::receipt::Receipt;
-use crate::upstream::{Origins, Ring};
+use crate::upstream::{Origins, Ring, Upkeep};
 use access_log::AccessLog;
 pub use connection::Connection;
 pub use explain::Question;
@@ -84,6 +84,7 @@ pub struct Proxy {
     /// Set once another process has taken over. It is told of invalidations in the store's place.
     pub successor: OnceLock<Successor>,
     site: ArcSwap<Site>,
+    upkeep: Upkeep,
     locks: Arc<CacheLocks>,
     precedents: Precedents,
     refusals: Refusals,
@@ -91,7 +92,7 @@ pub struct Proxy {
     log: Arc<AccessLog>,
     /// This process's name in `Via`, by which it knows a request that has come back.
     pseudonym: String,
-    busy: PerThread<AtomicUsize>,
+    busy: &'static PerThread<AtomicUsize>,
     draining: AtomicBool,
 }
 
@@ -106,10 +107,14 @@ impl Proxy {
         let chores = Box::leak(Box::new(runtime)).handle().clone();
         // SAFETY: no handler is installed. A write past a file size limit then fails like any other.
         unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+        let log = AccessLog::start(config.access_log.as_deref())?;
+        let store = Store::open(&config, upgrading, &chores)?;
+        let site = Site::new(config, None)?;
         Ok(Arc::new(Self {
-            log: AccessLog::start(config.access_log.as_deref())?,
-            store: Store::open(&config, upgrading, &chores)?,
-            site: ArcSwap::new(Site::new(config, None)?),
+            log,
+            store,
+            upkeep: Upkeep::start(&site.origins)?,
+            site: ArcSwap::new(site),
             chores,
             locks: Arc::default(),
             precedents: Precedents::default(),
@@ -118,7 +123,7 @@ impl Proxy {
             cluster: OnceLock::new(),
             successor: OnceLock::new(),
             pseudonym: format!("rlcache-{:012x}", fastrand::u64(..1 << 48)),
-            busy: PerThread::default(),
+            busy: Box::leak(Box::default()),
             draining: AtomicBool::new(false),
         }))
     }
@@ -128,6 +133,7 @@ impl Proxy {
         let site = Site::new(config, Some(&self.site()))?;
         self.log.open(site.rules.config.access_log.as_deref())?;
         self.store.configure(&site.rules.config);
+        self.upkeep.turn_to(&site.origins);
         self.site.store(site);
         Ok(())
     }

@@ -23,7 +23,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use tokio::sync::oneshot;
 
 use crate::config::Config;
 
@@ -36,12 +35,11 @@ pub use failure::{Failure, Party};
 pub use pool::Pool;
 pub use request::{Payload, Request, TAKES_TRAILERS};
 pub use ring::{Ring, waits_of};
+pub use upkeep::Upkeep;
 
-/// A pool of servers for each origin, kept current by DNS lookups and health checks.
+/// A pool of servers for each origin. [`Upkeep`] keeps them current by DNS lookups and health checks.
 pub struct Origins {
     pools: BTreeMap<String, Arc<Pool>>,
-    /// Dropping this ends the upkeep thread.
-    _alive: oneshot::Sender<()>,
 }
 
 impl Origins {
@@ -55,12 +53,7 @@ impl Origins {
             let pool = Pool::new(name, origin, cap).with_context(|| format!("origin `{name}`"))?;
             pools.insert(name.clone(), Arc::new(pool));
         }
-        let (alive, dropped) = oneshot::channel();
-        upkeep::start(pools.values().cloned().collect(), dropped)?;
-        Ok(Self {
-            pools,
-            _alive: alive,
-        })
+        Ok(Self { pools })
     }
 
     pub fn pool(&self, name: &str) -> Option<&Arc<Pool>> {

@@ -8,12 +8,14 @@ use futures::future::join_all;
 use http::{Method, StatusCode};
 use pingora::upstreams::peer::Peer;
 use prometheus::{IntGaugeVec, register_int_gauge_vec};
-use tokio::sync::oneshot;
+use tokio::runtime::Builder;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
 use super::connection::{self, Link};
 use super::pool::{Member, Pool};
-use super::{Payload, Request, http2};
+use super::{Origins, Payload, Request, http2};
 use crate::http::fields::push;
 
 /// How soon a pool with no address at all asks DNS again.
@@ -25,33 +27,47 @@ static SERVERS_UP: LazyLock<IntGaugeVec> = LazyLock::new(|| {
     register_int_gauge_vec!("rlcache_origin_servers_up", help, &["origin"]).expect("a unique name")
 });
 
-pub(super) fn start(pools: Vec<Arc<Pool>>, dropped: oneshot::Receiver<()>) -> Result<()> {
-    // Before the thread starts, so that the first scrape has it.
-    pools.iter().for_each(|pool| publish_health(pool));
-    let run = move || -> Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
+/// It serves only the newest origins, however long a connection keeps those from before a reload.
+pub struct Upkeep(watch::Sender<Vec<Arc<Pool>>>);
+
+impl Upkeep {
+    pub fn start(origins: &Origins) -> Result<Self> {
+        let (sender, receiver) =
+            watch::channel(origins.pools.values().cloned().collect::<Vec<_>>());
+        // Before the thread starts, so that the first scrape has it.
+        sender.borrow().iter().for_each(|pool| publish_health(pool));
+        let runtime = Builder::new_current_thread().enable_all().build()?;
+        std::thread::Builder::new()
+            .name("origins".into())
+            .spawn(move || runtime.block_on(run(receiver)))?;
+        Ok(Self(sender))
+    }
+
+    pub fn turn_to(&self, origins: &Origins) {
+        self.0
+            .send_replace(origins.pools.values().cloned().collect());
+    }
+}
+
+async fn run(mut newest: watch::Receiver<Vec<Arc<Pool>>>) {
+    loop {
+        // Dropping the set ends its tasks.
+        let (pools, mut tasks) = (newest.borrow_and_update().clone(), JoinSet::new());
         for pool in &pools {
             if let Some(path) = pool.settings.health_path.clone() {
-                runtime.spawn(check_health(pool.clone(), path));
+                tasks.spawn(check_health(pool.clone(), path));
             }
-            runtime.spawn(follow_dns(pool.clone()));
-            runtime.spawn(keep_up(pool.clone()));
+            tasks.spawn(follow_dns(pool.clone()));
+            tasks.spawn(keep_up(pool.clone()));
         }
-        runtime.block_on(dropped).ok();
-        for pool in &pools {
+        if newest.changed().await.is_err() {
+            return;
+        }
+        let stays = |old: &Pool| newest.borrow().iter().any(|new| new.name == old.name);
+        for pool in pools.iter().filter(|pool| !stays(pool)) {
             SERVERS_UP.remove_label_values(&[&*pool.name]).ok();
         }
-        Ok(())
-    };
-    std::thread::Builder::new()
-        .name("origins".into())
-        .spawn(|| {
-            run()
-                .unwrap_or_else(|error| log::error!("origins get no health checks or DNS: {error}"))
-        })?;
-    Ok(())
+    }
 }
 
 fn publish_health(pool: &Pool) {
@@ -65,8 +81,8 @@ fn publish_health(pool: &Pool) {
 
 async fn keep_up(pool: Arc<Pool>) {
     loop {
-        sleep(Duration::from_millis(500)).await;
         publish_health(&pool);
+        sleep(Duration::from_millis(500)).await;
     }
 }
 

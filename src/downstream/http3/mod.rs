@@ -75,7 +75,7 @@ async fn serve_requests(
     mut service: impl Service,
     mut shutdown: ShutdownWatch,
 ) {
-    let (first, limits) = (service.clone(), service.limits().clone());
+    let limits = service.limits().clone();
     // Each request that is still being served holds two copies.
     let serving = Link::new(quic);
     // Present once the client has been told to go. The process must outlive what QUIC has yet to deliver.
@@ -116,7 +116,7 @@ async fn serve_requests(
             }
         };
         if is_idle && closing.is_none() {
-            closing = Some(first.busy());
+            closing = Some(service.busy());
             // Requests that are on their way are still served. A client's requests have every fourth id.
             last_accepted = accepted + u64::from(MAX_STREAMS);
             timeout(limits.send_timeout, control.go_away(4 * last_accepted))
