@@ -9,9 +9,9 @@ pub fn run(config: &Config) -> Result<()> {
     let mut engine = Engine::new(&crate::store::policy_settings(config))?;
     for path in &config.models {
         if path.exists() {
-            Model::load(path)
-                .and_then(|model| engine.install(model))
-                .with_context(|| format!("model {}", path.display()))?;
+            engine
+                .install(Model::load(path)?)
+                .with_context(|| format!("cannot use the model {}", path.display()))?;
         } else {
             log::warn!(
                 "there is no model at {} yet; the proxy would watch for one",
