@@ -92,6 +92,7 @@ pub struct Proxy {
     log: Arc<AccessLog>,
     /// This process's name in `Via`, by which it knows a request that has come back.
     pseudonym: String,
+    /// What the process must outlive. It is leaked once, so that a request counts itself with no `Arc` to clone.
     busy: &'static PerThread<AtomicUsize>,
     draining: AtomicBool,
 }

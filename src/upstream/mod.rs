@@ -60,6 +60,10 @@ impl Origins {
         self.pools.get(name)
     }
 
+    fn pools(&self) -> Vec<Arc<Pool>> {
+        self.pools.values().cloned().collect()
+    }
+
     /// Each origin's addresses and whether they are up, for `/status`.
     pub fn status(&self) -> serde_json::Value {
         self.pools

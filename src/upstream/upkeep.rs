@@ -32,8 +32,7 @@ pub struct Upkeep(watch::Sender<Vec<Arc<Pool>>>);
 
 impl Upkeep {
     pub fn start(origins: &Origins) -> Result<Self> {
-        let (sender, receiver) =
-            watch::channel(origins.pools.values().cloned().collect::<Vec<_>>());
+        let (sender, receiver) = watch::channel(origins.pools());
         // Before the thread starts, so that the first scrape has it.
         sender.borrow().iter().for_each(|pool| publish_health(pool));
         let runtime = Builder::new_current_thread().enable_all().build()?;
@@ -44,8 +43,7 @@ impl Upkeep {
     }
 
     pub fn turn_to(&self, origins: &Origins) {
-        self.0
-            .send_replace(origins.pools.values().cloned().collect());
+        self.0.send_replace(origins.pools());
     }
 }
 

@@ -38,10 +38,10 @@ impl Engine {
     /// Starts to use a model, unless the settings name another policy for its job. On an error
     /// nothing changes. Cached objects and what has been learned about traffic are kept.
     pub fn install(&mut self, model: Model) -> Result<()> {
-        let info = model.info().shown();
-        let Role::Prefetch(build) = info.policy.spec().role else {
+        let Role::Prefetch(build) = model.info().policy.spec().role else {
             return self.cache.install(model);
         };
+        let info = model.info().shown();
         let name = PrefetchName::Learned(info.policy);
         if self.settings.prefetch.is_some_and(|chosen| chosen != name) {
             return Ok(());

@@ -152,7 +152,7 @@ impl Options {
     }
 
     pub fn has_built_in_model(&self) -> bool {
-        self.policy().has_built_in_model()
+        self.policy().built_in_model().is_some()
     }
 
     pub fn is_forced(&self) -> bool {

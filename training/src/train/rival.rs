@@ -1,7 +1,10 @@
 //! Judges a new model against the file that it would replace.
 
-use anyhow::{Result, ensure};
-use rlcache_core::{model::Model, policy::Objective};
+use anyhow::{Context, Result, ensure};
+use rlcache_core::{
+    model::Model,
+    policy::{Objective, PolicyName},
+};
 
 use crate::{
     job::Trained,
@@ -40,14 +43,9 @@ impl Contest {
             "too few requests are newer than its training"
         );
         let workload = Workload::new(span, new.judged_at, seed);
-        let default;
-        let old = match rival {
-            Some(rival) => rival.bytes(),
-            None => {
-                default = Model::builtin(rlcache_core::policy::PolicyName::RlCache)?;
-                default.bytes()
-            }
-        };
+        let old = rival.map(Model::bytes);
+        let old = old.or(PolicyName::RlCache.built_in_model());
+        let old = old.context("there is no model to compare it with")?;
         let (new, old) = rayon::join(
             || workload.replay(&new.model, warmup),
             || workload.replay(old, warmup),

@@ -93,7 +93,7 @@ impl Lineup {
             models,
         };
         for policy in lineup.learned().collect::<Vec<_>>() {
-            if lineup.installed(policy).is_none() && policy.has_built_in_model() {
+            if lineup.installed(policy).is_none() && policy.built_in_model().is_some() {
                 lineup.models.push(Installed::new(Model::builtin(policy)?));
             }
         }

@@ -45,8 +45,8 @@ policies! {
 }
 
 impl PolicyName {
-    pub fn has_built_in_model(self) -> bool {
-        self.spec().built_in.is_some()
+    pub fn built_in_model(self) -> Option<&'static [u8]> {
+        self.spec().built_in
     }
 
     pub fn takes_shared_features(self) -> bool {

@@ -39,9 +39,14 @@ impl Info {
 
     /// Less the policy's set-up, which can be megabytes long and is no fact for operators.
     pub fn shown(&self) -> Self {
-        let mut shown = self.clone();
-        shown.facts.remove(SETUP_KEY);
-        shown
+        let facts = self.facts.iter().filter(|(key, _)| *key != SETUP_KEY);
+        Self {
+            id: self.id.clone(),
+            facts: facts
+                .map(|(key, fact)| (key.clone(), fact.clone()))
+                .collect(),
+            ..*self
+        }
     }
 
     /// What it was trained for.

@@ -58,7 +58,7 @@ impl Model {
 
     /// The model of this policy that is compiled into the programs.
     pub fn builtin(policy: PolicyName) -> Result<Self> {
-        Self::from_bytes(policy.spec().built_in.with_context(|| {
+        Self::from_bytes(policy.built_in_model().with_context(|| {
             format!(
                 "{policy} has no built-in model; train one with rlcache-train --policy {policy}"
             )

@@ -47,7 +47,7 @@ pub fn observe_inference(observer: fn(usize, Duration)) {
 
 pub(super) enum Session {
     Embedded(Plan),
-    OnnxRuntime(&'static Environment, ort::session::Session),
+    OnnxRuntime(ort::session::Session),
 }
 
 impl Session {
@@ -60,7 +60,7 @@ impl Session {
         session.context("its graph does not load")
     }
 
-    fn on(environment: &'static Environment, file: &[u8]) -> Result<Self> {
+    fn on(environment: &Environment, file: &[u8]) -> Result<Self> {
         let plain = |error: ort::Error<_>| anyhow!("{error}");
         let session = ort::session::Session::builder(environment)?
             .with_optimization_level(GraphOptimizationLevel::Level3)
@@ -69,14 +69,14 @@ impl Session {
             .with_intra_threads(1)
             .map_err(plain)?
             .commit_from_memory(file)?;
-        Ok(Self::OnnxRuntime(environment, session))
+        Ok(Self::OnnxRuntime(session))
     }
 
     /// Another session for the same `file`.
     pub fn try_clone(&self, file: &[u8]) -> Result<Self> {
         match self {
             Self::Embedded(plan) => Ok(Self::Embedded(plan.clone())),
-            Self::OnnxRuntime(environment, _) => Self::on(environment, file),
+            Self::OnnxRuntime(_) => Self::on(ONNX_RUNTIME.wait(), file),
         }
     }
 
@@ -85,7 +85,7 @@ impl Session {
         let observed = OBSERVER.get().map(|observer| (observer, Instant::now()));
         let scores = match self {
             Self::Embedded(plan) => plan.run(shape, rows)?,
-            Self::OnnxRuntime(_, session) => {
+            Self::OnnxRuntime(session) => {
                 let outputs =
                     session.run(ort::inputs![TensorRef::from_array_view((shape, rows))?])?;
                 outputs[0].try_extract_tensor::<f32>()?.1.to_vec()
