@@ -97,6 +97,30 @@ fn a_connection_that_outlives_a_reload_keeps_no_old_health_checks_going() {
 }
 
 #[test]
+fn a_server_that_is_down_stays_down_through_a_reload_while_it_is_checked() {
+    let (gate, is_first) = (Gate::new(), std::sync::atomic::AtomicBool::new(true));
+    let origin =
+        Origin::start(
+            move |_| match is_first.swap(false, std::sync::atomic::Ordering::SeqCst) {
+                true => Reply::new(503),
+                false => Reply::new(200).after(&gate),
+            },
+        );
+    let checks = "[origins.default]\nhealth_path = \"/up\"\nhealth_interval = \"1h\"";
+    let proxy = Proxy::with_config(&origin, checks);
+    proxy.wait_for_log("is down");
+    let is_up =
+        || proxy.admin("GET", "/status").send().json()["origins"]["default"][0]["up"].clone();
+    proxy.signal(SIGHUP);
+    origin.wait_for(2);
+    proxy.wait_for_metric("rlcache_config_reloads_total{result=\"loaded\"}", 1);
+    assert_eq!(is_up(), false);
+    rewrite_config(&proxy, &origin, "");
+    proxy.signal(SIGHUP);
+    eventually("it is up without checks", || is_up() == true);
+}
+
+#[test]
 fn a_bad_configuration_leaves_the_old_one_running() {
     let origin = echo_origin();
     let proxy = Proxy::with_config(&origin, &edition(1));

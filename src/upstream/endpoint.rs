@@ -80,6 +80,14 @@ impl Endpoint {
         }
     }
 
+    /// Takes over what is left of a rest, for a reload.
+    pub(super) fn inherit_failure(&self, old: &Self) {
+        let now = old.created.elapsed().as_millis() as u64;
+        let left = old.resting_until.load(Relaxed).saturating_sub(now);
+        self.resting_until.store(left, Relaxed);
+        self.has_failed.store(old.has_failed.load(Relaxed), Relaxed);
+    }
+
     /// Records a health check, and returns the result of the one before.
     pub(super) fn record_check(&self, passed: bool) -> bool {
         if passed {

@@ -45,12 +45,13 @@ pub struct Origins {
 impl Origins {
     /// Blocks while it looks up the servers' names. A name that does not resolve is only a warning:
     /// the cache can serve what it holds in the meantime. Connections that are open from `before` a reload
-    /// go on counting against their cap.
+    /// go on counting against their cap, and servers that stay keep their addresses and health.
     pub fn new(config: &Config, before: Option<&Self>) -> Result<Self> {
         let mut pools = BTreeMap::new();
         for (name, origin) in &config.origins {
-            let cap = before.and_then(|before| before.pool(name)?.cap.clone());
-            let pool = Pool::new(name, origin, cap).with_context(|| format!("origin `{name}`"))?;
+            let before = before.and_then(|before| before.pool(name)).map(Arc::as_ref);
+            let pool =
+                Pool::new(name, origin, before).with_context(|| format!("origin `{name}`"))?;
             pools.insert(name.clone(), Arc::new(pool));
         }
         Ok(Self { pools })

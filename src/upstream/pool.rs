@@ -48,7 +48,8 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(name: &str, origin: &Origin, cap: Option<Arc<Cap>>) -> Result<Self> {
+    pub(super) fn new(name: &str, origin: &Origin, before: Option<&Self>) -> Result<Self> {
+        let cap = before.and_then(|before| before.cap.clone());
         let authorities = origin
             .ca_file
             .as_deref()
@@ -75,10 +76,30 @@ impl Pool {
             trust_id: trust.digest(),
             turn: AtomicUsize::new(0),
         };
+        if let Some(before) = before {
+            let members = before.members.load();
+            let heirs = members.iter().filter_map(|member| pool.heir_of(member));
+            pool.members.store(Arc::new(heirs.collect()));
+        }
         for failure in pool.resolve() {
             log::warn!("{failure}");
         }
         Ok(pool)
+    }
+
+    /// The same address and health, under this pool's settings.
+    fn heir_of(&self, old: &Member) -> Option<Member> {
+        let peer = match old.endpoint.peer.address().as_inet() {
+            Some(&address) => HttpPeer::new(address, old.server.tls, String::new()),
+            None => peers_of(&old.server).ok()?.pop()?,
+        };
+        let heir = self.member(&old.server, peer);
+        // Without checks, nothing would ever bring it back.
+        if self.settings.health_path.is_some() {
+            heir.endpoint.record_check(old.endpoint.passes_checks());
+        }
+        heir.endpoint.inherit_failure(&old.endpoint);
+        Some(heir)
     }
 
     /// The server for a request that has met this many `failures`: the `preferred` one if it is up, or else the next
