@@ -323,6 +323,30 @@ fn a_purge_names_a_node_that_serves_without_redis() {
 }
 
 #[test]
+fn purges_that_wait_for_a_hung_node_take_no_thread_each() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let [called, hung, _other] = ring(&origin, "", Some(&redis));
+    let tasks = format!("/proc/{}/task", called.pid());
+    let threads = || std::fs::read_dir(&tasks).unwrap().count();
+    let before = threads();
+    hung.signal(libc::SIGSTOP);
+    std::thread::scope(|scope| {
+        let purge = || called.admin("POST", "/purge?url=/a").send();
+        let calls = [(); 100].map(|()| {
+            std::thread::sleep(std::time::Duration::from_millis(10));
+            scope.spawn(purge)
+        });
+        assert!(threads() < before + 50, "{} after {before}", threads());
+        for response in calls.map(|call| call.join().unwrap()) {
+            let names_it = response.text().contains(&hung.launch.address.to_string());
+            assert!(response.status == 503 && names_it, "{response:?}");
+        }
+    });
+    hung.signal(libc::SIGCONT);
+    called.purge_path("/a");
+}
+
+#[test]
 fn a_purge_waits_for_nodes_that_share_only_purges() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let (called, other) = (node(&origin, "", &redis), node(&origin, "", &redis));

@@ -13,7 +13,7 @@ use anyhow::{Result, ensure};
 use prometheus::IntGauge;
 use redis::{Client, ConnectionAddr};
 
-use super::stream::{BATCH, LENGTH, Place, Stream, Wait};
+use super::stream::{BATCH, LENGTH, Message, Place, Stream, Wait};
 use crate::http::purging::{Purge, Target};
 use crate::proxy::Proxy;
 use crate::store::Purging;
@@ -152,7 +152,7 @@ impl Follower {
                 self.apply(everything());
                 // Redis has gone back. A node that was behind cannot tell, if Redis still has its place.
                 if !trimmed {
-                    stream.append(self.own_sender, &everything())?;
+                    stream.append(self.own_sender, &Message::of(&everything()))?;
                 }
                 end
             }

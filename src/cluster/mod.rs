@@ -1,6 +1,7 @@
 //! The bus that carries purges to every node of a cluster.
 
 mod bus;
+mod confirmation;
 mod follower;
 mod stream;
 

@@ -64,17 +64,11 @@ pub enum Wait {
     Briefly,
 }
 
-pub struct Stream(Connection);
+/// A purge as the stream's fields. A compiled pattern would take hundreds of times their memory.
+pub struct Message(Vec<(&'static str, String)>);
 
-impl Stream {
-    pub fn connect(client: &Client) -> Result<Self> {
-        let connection = client.get_connection_with_timeout(TIMEOUT)?;
-        connection.set_read_timeout(Some(TIMEOUT))?;
-        connection.set_write_timeout(Some(TIMEOUT))?;
-        Ok(Self(connection))
-    }
-
-    pub fn append(&mut self, sender: u64, purge: &Purge) -> Result<Place> {
+impl Message {
+    pub fn of(purge: &Purge) -> Self {
         let target: &[(&str, &str)] = match &purge.target {
             Target::Url(url) => &[("url", url)],
             Target::Prefix(prefix) => &[("prefix", prefix)],
@@ -85,13 +79,55 @@ impl Stream {
             ],
             Target::TagPattern(tag) => &[("tag_pattern", tag.0.as_str())],
         };
-        let soft = if purge.soft { "1" } else { "0" };
+        let soft = ("soft", if purge.soft { "1" } else { "0" });
+        let fields = std::iter::once(&soft).chain(target);
+        Self(fields.map(|&(name, value)| (name, value.into())).collect())
+    }
+}
+
+/// A connection that is made when it is needed, and again when it has gone bad.
+pub struct Kept {
+    client: Client,
+    stream: Option<Stream>,
+}
+
+impl Kept {
+    pub fn new(client: Client) -> Self {
+        Self {
+            client,
+            stream: None,
+        }
+    }
+
+    pub fn ask<T>(&mut self, call: impl Fn(&mut Stream) -> Result<T>) -> Result<T> {
+        if let Some(Ok(answer)) = self.stream.as_mut().map(&call) {
+            return Ok(answer);
+        }
+        self.stream = None;
+        let mut stream = Stream::connect(&self.client)?;
+        let answer = call(&mut stream)?;
+        self.stream = Some(stream);
+        Ok(answer)
+    }
+}
+
+pub struct Stream(Connection);
+
+impl Stream {
+    pub fn connect(client: &Client) -> Result<Self> {
+        let connection = client.get_connection_with_timeout(TIMEOUT)?;
+        connection.set_read_timeout(Some(TIMEOUT))?;
+        connection.set_write_timeout(Some(TIMEOUT))?;
+        Ok(Self(connection))
+    }
+
+    pub fn append(&mut self, sender: u64, message: &Message) -> Result<Place> {
         let sender = sender.to_string();
-        let fields = [
-            &[("v", VERSION), ("sender", &sender), ("soft", soft)],
-            target,
-        ]
-        .concat();
+        let own = message.0.iter().map(|(name, value)| (*name, &**value));
+        let fields: Vec<_> = [("v", VERSION), ("sender", &sender)]
+            .into_iter()
+            .chain(own)
+            .collect();
         let id: String = self
             .0
             .xadd_maxlen(STREAM, StreamMaxlen::Approx(LENGTH), "*", &fields)?;

@@ -1,0 +1,155 @@
+//! Waits for the other nodes to apply purges. One thread asks for all the calls that wait, so a hung
+//! node costs no more than their connections.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use futures::future::join_all;
+use redis::Client;
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+
+use super::stream::{Kept, Place, Stream};
+use crate::proxy::Proxy;
+use crate::upstream::probe::{Liveness, probe};
+
+/// How long a call waits for live nodes. A node that has just died stops counting as live within this time.
+const APPLY_PATIENCE: Duration = Duration::from_secs(3);
+const PROBE_PATIENCE: Duration = Duration::from_secs(1);
+const POLL: Duration = Duration::from_millis(2);
+
+pub struct Confirmations(Sender<Call>);
+
+struct Call {
+    place: Place,
+    deadline: Instant,
+    waiting: BTreeSet<SocketAddr>,
+    /// Those of them that are not down, but do not report to Redis.
+    unheard: BTreeSet<SocketAddr>,
+    answer: oneshot::Sender<Result<()>>,
+}
+
+struct Asker {
+    proxy: Arc<Proxy>,
+    stream: Kept,
+    runtime: Handle,
+}
+
+impl Confirmations {
+    /// Nodes are probed on the caller's runtime.
+    pub fn start(proxy: &Arc<Proxy>, client: Client) -> Result<Self> {
+        let (sender, arrivals) = channel();
+        let asker = Asker {
+            proxy: proxy.clone(),
+            stream: Kept::new(client),
+            runtime: Handle::current(),
+        };
+        std::thread::Builder::new()
+            .name("purge-waiter".into())
+            .spawn(move || asker.run(&arrivals))?;
+        Ok(Self(sender))
+    }
+
+    /// Returns once every node that is serving has come to this place in the stream.
+    pub async fn await_nodes(&self, place: Place) -> Result<()> {
+        let (answer, answered) = oneshot::channel();
+        self.0.send(Call {
+            place,
+            deadline: Instant::now() + APPLY_PATIENCE,
+            waiting: BTreeSet::new(),
+            unheard: BTreeSet::new(),
+            answer,
+        })?;
+        answered.await?
+    }
+}
+
+impl Asker {
+    fn run(mut self, arrivals: &Receiver<Call>) {
+        let mut calls = Vec::new();
+        loop {
+            let known = calls.len();
+            if known == 0 {
+                let Ok(call) = arrivals.recv() else { return };
+                calls.push(call);
+            }
+            calls.extend(arrivals.try_iter());
+            let (round, now) = (self.round(&mut calls, known), Instant::now());
+            let is_over =
+                |call: &mut Call| round.is_err() || call.waiting.is_empty() || now >= call.deadline;
+            for call in calls.extract_if(.., is_over) {
+                let outcome = match &round {
+                    Ok(()) => call.outcome(),
+                    Err(error) => Err(anyhow!(
+                        "Redis failed before every node confirmed: {error:#}"
+                    )),
+                };
+                call.answer.send(outcome).ok();
+            }
+            if !calls.is_empty() {
+                std::thread::sleep(POLL);
+            }
+        }
+    }
+
+    /// Asks after each node once. The calls that follow the `known` ones are new. What a round finds holds
+    /// for no later call, since a node that was down may have started by then.
+    fn round(&mut self, calls: &mut [Call], known: usize) -> Result<()> {
+        let config = self.proxy.config();
+        let listed = config.cluster.as_ref().map_or(&[][..], |it| &it.nodes);
+        if known < calls.len() {
+            let nodes = self.stream.ask(Stream::nodes)?;
+            for call in &mut calls[known..] {
+                call.waiting.extend(nodes.iter().chain(listed));
+            }
+        }
+        let awaited: BTreeSet<_> = calls.iter().flat_map(|call| &call.waiting).collect();
+        let mut places = BTreeMap::new();
+        for &node in awaited {
+            places.insert(node, self.stream.ask(|stream| stream.place_of(node))?);
+        }
+        let mut absent = BTreeSet::new();
+        for call in &mut *calls {
+            call.waiting
+                .retain(|node| places[node].is_none_or(|at| at < call.place));
+            let unprobed = call.waiting.difference(&call.unheard).copied();
+            absent.extend(unprobed.filter(|node| places[node].is_none()));
+        }
+        let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
+        for (&node, liveness) in absent.iter().zip(self.runtime.block_on(probes)) {
+            // A node that is not listed may be one that no other can reach, or one that has left for good.
+            if liveness == Liveness::Down || liveness == Liveness::Silent && !listed.contains(&node)
+            {
+                self.stream.ask(|stream| stream.forget(node))?;
+                for call in &mut *calls {
+                    call.waiting.remove(&node);
+                }
+            } else {
+                for call in &mut *calls {
+                    call.unheard.insert(node);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Call {
+    fn outcome(&self) -> Result<()> {
+        let fault = |node| match self.unheard.contains(node) {
+            true => format!("node {node} is cut off from Redis, or hung"),
+            false => format!("node {node} has not applied it after {APPLY_PATIENCE:?}"),
+        };
+        let faults: Vec<_> = self.waiting.iter().map(fault).collect();
+        ensure!(
+            faults.is_empty(),
+            "{}; a node applies it when it catches up",
+            faults.join(", and ")
+        );
+        Ok(())
+    }
+}
