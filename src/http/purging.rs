@@ -54,6 +54,11 @@ impl PartialEq for Expression {
 }
 
 impl Expression {
+    /// Roughly, once it has been used. The figures are from lists of 1 and of 50 product names.
+    pub fn memory(&self) -> usize {
+        (8 << 10) + 512 * self.0.as_str().len()
+    }
+
     pub fn new(text: &str) -> Result<Self, String> {
         // PHP's preg_quote escapes these, and here that would make them word boundaries.
         let text = text.replace(r"\<", "<").replace(r"\>", ">");

@@ -5,13 +5,13 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::purge::{Kind, PurgeState, Rule};
+use super::purge::{Kind, Pattern, PurgeState, Rule};
 use crate::clock::Sequence;
 use crate::http::Head;
 use crate::http::spelling::{canonical_url, split_host};
 
-/// Each is tried on every object that arrives from a request older than it.
-const MAX_PATTERNS: usize = 1024;
+/// This bounds their number too. Each is tried on every object that arrives from a request older than it.
+const PATTERN_MEMORY: usize = 16 << 20;
 
 /// The seeds are those of the journal in disk format 1. Close seeds give short texts each other's hashes,
 /// which can only purge too much.
@@ -82,8 +82,9 @@ impl Ledger {
         }
         self.latest = sequence;
         self.patterns.push_back((sequence, rule.clone()));
-        if self.patterns.len() > MAX_PATTERNS {
-            self.raise_floor(self.patterns[MAX_PATTERNS / 2].0);
+        let patterns = self.patterns.iter().flat_map(|(_, rule)| &rule.pattern);
+        if patterns.map(Pattern::memory).sum::<usize>() > PATTERN_MEMORY {
+            self.raise_floor(self.patterns[self.patterns.len() / 2].0);
         }
     }
 

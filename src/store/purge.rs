@@ -64,6 +64,13 @@ pub fn names(head: &Head) -> Vec<Vec<u8>> {
 pub type Visitor<'a, T> = &'a mut dyn FnMut(&[u8], T) -> bool;
 
 impl Pattern {
+    pub fn memory(&self) -> usize {
+        match self {
+            Self::Url { host, target } => host.memory() + target.memory(),
+            Self::Tag(tag) => tag.memory(),
+        }
+    }
+
     fn matches_name(&self, name: &[u8]) -> bool {
         match (self, name) {
             (Self::Tag(Expression(tag)), [TAG, name @ ..]) => tag.is_match(name),

@@ -123,3 +123,25 @@ fn a_fill_is_ended_by_a_change_to_its_own_url_and_by_no_other() {
         .map(|(watch, head)| watch.purge_state(&head, Source::Origin) == PurgeState::Gone);
     assert_eq!(is_gone, [false, true, true, false]);
 }
+
+#[test]
+fn the_ledger_keeps_fewer_long_patterns_than_short_ones() {
+    let state_after = |names: usize| {
+        let names: Vec<_> = (0..names)
+            .map(|name| format!("product-{name:012}"))
+            .collect();
+        let target = Target::TagPattern(Expression::new(&names.join("|")).unwrap());
+        let rule = Rule::of(
+            &Purge {
+                target,
+                soft: false,
+            },
+            Time(1),
+        );
+        let mut ledger = Ledger::new(100);
+        (2..200).for_each(|sequence| ledger.add_rule(&rule, Sequence(sequence)));
+        [1, 190].map(|since| ledger.purge_state(&head("a/b", "t", since), Sequence(since)))
+    };
+    assert_eq!(state_after(1), [PurgeState::Untouched; 2]);
+    assert_eq!(state_after(50), [PurgeState::Gone, PurgeState::Untouched]);
+}
