@@ -173,6 +173,15 @@ fn a_client_can_tell_a_cut_body() {
 }
 
 #[test]
+fn a_connection_with_many_cut_responses_is_told_to_go() {
+    let cut = Reply::fresh("0123456789").cache_control("no-store");
+    let origin = Origin::fixed(cut.chunked().cut_at(5));
+    let site = site(&origin, "");
+    gtlsclient(&site, "--quiet --nstreams=3000 --timeout=5s", "/a");
+    assert!((1000..2000).contains(&origin.count()), "{}", origin.count());
+}
+
+#[test]
 fn a_client_that_leaves_releases_the_origin() {
     let (origin, reports) = crate::departures::silent_origin(String::new());
     let site = site(&origin, "");

@@ -85,7 +85,7 @@ async fn serve_requests(
     let mut timer = pin!(sleep(limits.idle_timeout));
     let mut stopping = pin!(shutdown.wait_for(|&stopping| stopping).map(drop));
     loop {
-        let is_idle = tokio::select! {
+        let is_spent = tokio::select! {
             biased;
             streams = quic.accept_bi() => {
                 let Ok((mut outgoing, mut incoming)) = streams else { return };
@@ -103,7 +103,10 @@ async fn serve_requests(
                 if (&mut task).now_or_never().is_none() {
                     tokio::spawn(task);
                 }
-                continue;
+                if !serving.is_worn() {
+                    continue;
+                }
+                true
             }
             () = &mut stopping, if closing.is_none() => true,
             () = &mut timer => {
@@ -115,7 +118,7 @@ async fn serve_requests(
                 Instant::now() >= last_request + limits.idle_timeout
             }
         };
-        if is_idle && closing.is_none() {
+        if is_spent && closing.is_none() {
             closing = Some(service.busy());
             // Requests that are on their way are still served. A client's requests have every fourth id.
             last_accepted = accepted + u64::from(MAX_STREAMS);

@@ -6,6 +6,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -27,11 +28,14 @@ const SMALL: usize = 16 << 10;
 const TURNS: usize = 2;
 /// A stream that its client is not reading must not keep its turn.
 const LONGEST_TURN: Duration = Duration::from_millis(20);
+/// quinn keeps about 70 bytes for a stream that was watched and then reset, until its connection ends.
+const MAX_RESETS: usize = 1000;
 
 /// A connection as its requests share it.
 pub struct Link {
     pub quic: Connection,
     turns: Semaphore,
+    resets: AtomicUsize,
 }
 
 impl Link {
@@ -39,7 +43,13 @@ impl Link {
         Arc::new(Self {
             quic: quic.clone(),
             turns: Semaphore::new(TURNS),
+            resets: AtomicUsize::new(0),
         })
+    }
+
+    /// Whether the client should move to a new connection.
+    pub fn is_worn(&self) -> bool {
+        self.resets.load(Relaxed) >= MAX_RESETS
     }
 }
 
@@ -109,7 +119,7 @@ impl Responder {
 
     /// The time limit is on each step.
     async fn write(&mut self, chunks: &mut [Bytes; 2]) -> io::Result<()> {
-        let (Link { quic, turns }, stream) = (&*self.link, &mut self.stream);
+        let (Link { quic, turns, .. }, stream) = (&*self.link, &mut self.stream);
         let window = quic.stats().path.cwnd.saturating_mul(WINDOWS_AHEAD);
         quic.set_send_window(window.clamp(LEAST_WINDOW, MOST_WINDOW));
         if chunks[1].len() > SMALL {
@@ -151,6 +161,7 @@ impl Drop for Responder {
     fn drop(&mut self) {
         if let Some(code) = self.failure {
             self.stream.reset(code.into()).ok();
+            self.link.resets.fetch_add(1, Relaxed);
         }
     }
 }
