@@ -8,13 +8,14 @@ import signal
 import sys
 from pathlib import Path
 
-from . import crash, disk, http3, memory, replay, routes, soak, throughput, trainer
+from . import crash, disk, http3, memory, replay, routes, shifting, soak, throughput, trainer
 from .results import Options, Samples, table
 from .servers import PEERS
 from .system import LOAD_CORE, BenchError
 
 SPEED = [*throughput.ROWS, *routes.ROWS, *http3.ROWS, replay.AGAINST_PEERS, *trainer.ROWS]
-ROWS = {row.name: row for row in [*SPEED, replay.LOOP, memory.ROW, crash.ROW, soak.ROW, *disk.ROWS]}
+LIMITS = [memory.ROW, shifting.ROW, crash.ROW, soak.ROW]
+ROWS = {row.name: row for row in [*SPEED, replay.LOOP, *LIMITS, *disk.ROWS]}
 
 
 def parse() -> argparse.Namespace:

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 
+use super::heap::Buffer;
+
 /// The room above the cache size is this, and an eighth of the cache size.
 const HEADROOM: u64 = 32 << 20;
 
@@ -21,8 +23,8 @@ pub struct Lease {
     bytes: u64,
 }
 
-struct Leased<T> {
-    data: T,
+struct Leased {
+    data: Buffer,
     _lease: Lease,
 }
 
@@ -64,7 +66,7 @@ impl Lease {
     }
 
     /// Bytes that give the lease back when the last copy of them is dropped.
-    pub fn attach(self, data: impl AsRef<[u8]> + Send + 'static) -> Bytes {
+    pub fn attach(self, data: Buffer) -> Bytes {
         Bytes::from_owner(Leased { data, _lease: self })
     }
 }
@@ -75,8 +77,8 @@ impl Drop for Lease {
     }
 }
 
-impl<T: AsRef<[u8]>> AsRef<[u8]> for Leased<T> {
+impl AsRef<[u8]> for Leased {
     fn as_ref(&self) -> &[u8] {
-        self.data.as_ref()
+        &self.data
     }
 }

@@ -6,6 +6,7 @@
 pub mod budget;
 pub mod changes;
 mod disk;
+pub mod heap;
 mod inbox;
 mod ledger;
 mod memory;
@@ -104,6 +105,7 @@ impl Store {
             chunk_size: AtomicU64::new(0),
         });
         store.configure(config);
+        heap::start_sweeping()?;
         policy_thread::start(&store, config)?;
         models::watch(&config.models, &store.inbox)?;
         if let Some(disk) = &store.disk {

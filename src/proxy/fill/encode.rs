@@ -11,6 +11,7 @@ use crate::http::Head;
 use crate::http::coding::Coding;
 use crate::proxy::session::Session;
 use crate::rules::compression;
+use crate::store::heap::Buffer;
 use crate::store::object::Encodings;
 
 /// A larger body would keep a core for seconds.
@@ -61,14 +62,9 @@ pub async fn run(
             let body = codings
                 .contains(&coding)
                 .then(|| compress::whole(coding, &segments).ok())??;
-            // The copy has no spare capacity.
-            (body.len() < length).then(|| {
-                Some(
-                    budget
-                        .lease(body.len())?
-                        .attach(Box::<[u8]>::from(&body[..])),
-                )
-            })?
+            let body = Some(body).filter(|body| body.len() < length)?;
+            let lease = budget.lease(body.len())?;
+            Some(lease.attach(Buffer::copy_of(&body, body.len())?))
         })))
     };
     THREADS.as_ref().ok()?.spawn_blocking(work).await.ok()

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::store::budget::{Budget, Lease};
+use crate::store::heap::Buffer;
 
 /// The most that a reader copies out of the open segment at once.
 const MAX_COPY: usize = 128 << 10;
@@ -15,7 +16,7 @@ pub struct Window {
     /// Closed segments, each with its offset.
     segments: VecDeque<(u64, Bytes)>,
     /// The segment being gathered for the store.
-    open: Option<(Vec<u8>, Lease)>,
+    open: Option<(Buffer, Lease)>,
     start: u64,
     end: u64,
 }
@@ -42,19 +43,23 @@ impl Window {
         if self.open.is_none() {
             self.open = budget
                 .lease(expected)
-                .map(|lease| (Vec::with_capacity(expected), lease));
+                .and_then(|lease| Some((Buffer::with_capacity(expected)?, lease)));
         }
         let Some((gathered, lease)) = &mut self.open else {
             return false;
         };
         let needed = gathered.len() + data.len();
         if needed > gathered.capacity() {
-            if !lease.resize(needed.next_power_of_two()) {
+            let capacity = needed.next_power_of_two();
+            let larger = lease
+                .resize(capacity)
+                .then(|| Buffer::copy_of(gathered, capacity));
+            let Some(larger) = larger.flatten() else {
                 return false;
-            }
-            gathered.reserve_exact(needed.next_power_of_two() - gathered.len());
+            };
+            *gathered = larger;
         }
-        gathered.extend_from_slice(data);
+        gathered.extend(data);
         self.end += data.len() as u64;
         true
     }
@@ -65,9 +70,10 @@ impl Window {
             .open
             .take()
             .filter(|(gathered, _)| !gathered.is_empty())?;
-        if gathered.capacity() > gathered.len() {
-            // An allocator may shrink in place and keep the slack.
-            gathered = gathered.as_slice().to_vec();
+        if gathered.capacity() > gathered.len()
+            && let Some(exact) = Buffer::copy_of(&gathered, gathered.len())
+        {
+            gathered = exact;
             lease.resize(gathered.len());
         }
         let segment = lease.attach(gathered);

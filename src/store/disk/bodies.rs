@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::space::Extent;
+use crate::store::heap::Buffer;
 
 pub use rlcache_core::tiers::START;
 
@@ -89,15 +90,14 @@ impl Bodies {
         Ok(())
     }
 
-    /// Fills `buffer` to `length`, going on from where an earlier call stopped.
+    /// Fills `buffer`, going on from where an earlier call stopped.
     pub fn read(
         &self,
         extents: &[Extent],
-        buffer: &mut Vec<u8>,
-        length: usize,
+        buffer: &mut Buffer,
         patience: Patience,
     ) -> io::Result<()> {
-        buffer.reserve_exact(length.saturating_sub(buffer.len()));
+        let length = buffer.capacity();
         let flags = if patience == Patience::CachedOnly {
             libc::RWF_NOWAIT
         } else {
@@ -107,19 +107,19 @@ impl Bodies {
         for extent in extents {
             let end = length.min(start + extent.length as usize);
             while buffer.len() < end {
-                let (done, room) = (buffer.len(), buffer.spare_capacity_mut());
+                let (done, room) = (buffer.len(), buffer.spare());
                 let target = libc::iovec {
                     iov_base: room.as_mut_ptr().cast(),
                     iov_len: end - done,
                 };
                 let offset = extent.offset + (done - start) as u64;
-                // SAFETY: the buffer has room up to `length`, which `end` does not pass.
+                // SAFETY: its capacity is `length`, which `end` does not pass.
                 match unsafe {
                     libc::preadv2(self.0.as_raw_fd(), &target, 1, offset as libc::off_t, flags)
                 } {
                     0 => return Err(ErrorKind::UnexpectedEof.into()),
                     // SAFETY: the kernel has written that many bytes.
-                    count @ 1.. => unsafe { buffer.set_len(done + count as usize) },
+                    count @ 1.. => unsafe { buffer.advance(count as usize) },
                     _ => return Err(io::Error::last_os_error()),
                 }
             }

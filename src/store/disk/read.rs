@@ -16,6 +16,7 @@ use crate::clock::{self, Sequence};
 use crate::http::{CacheKey, Fields};
 use crate::metrics::METRICS;
 use crate::store::budget::Lease;
+use crate::store::heap::Buffer;
 use crate::store::object::Object;
 use crate::store::purge::PurgeState;
 
@@ -30,18 +31,13 @@ struct Read {
     bodies: Arc<Bodies>,
     entry: Entry,
     extents: Vec<Extent>,
-    buffer: Vec<u8>,
+    buffer: Buffer,
     lease: Lease,
 }
 
 impl Read {
     fn fill(&mut self, patience: Patience) -> io::Result<()> {
-        self.bodies.read(
-            &self.extents,
-            &mut self.buffer,
-            self.entry.length as usize,
-            patience,
-        )
+        self.bodies.read(&self.extents, &mut self.buffer, patience)
     }
 
     fn finish(self) -> Option<record::Opening> {
@@ -84,7 +80,7 @@ impl Disk {
             bodies,
             entry,
             extents,
-            buffer: Vec::new(),
+            buffer: Buffer::with_capacity(entry.length as usize)?,
             lease,
         };
         let opening = if entry.length as usize <= MAX_INLINE
