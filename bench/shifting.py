@@ -1,4 +1,4 @@
-"""Peak memory while the usual size of a site's objects shifts, and a few of each size stay popular."""
+"""Peak memory while the usual size of objects shifts, and a few of each size stay popular."""
 
 import math
 import random

@@ -1,9 +1,10 @@
 //! Blocks of any size, by best fit, and the sweep that gives the holes between them back to the system.
 
+use std::collections::VecDeque;
 use std::ptr::NonNull;
 
 use dlmalloc::Dlmalloc;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::pages::{self, Pages};
 
@@ -21,8 +22,9 @@ struct State {
     used: usize,
     /// Since the last sweep.
     freed: usize,
-    /// Allocated for the sweep, so that it can give back their pages with no lock held. The largest are last.
-    holes: Vec<Hole>,
+    /// Allocated for the sweep, so that it can give back their pages with no lock held. The largest are first.
+    holes: VecDeque<Hole>,
+    is_gathering: bool,
 }
 
 struct Hole {
@@ -42,20 +44,26 @@ impl Arena {
             blocks,
             used: 0,
             freed: 0,
-            holes: Vec::new(),
+            holes: VecDeque::new(),
+            is_gathering: false,
         }))
     }
 
     pub fn allocate(&self, size: usize) -> Option<NonNull<u8>> {
         let mut state = self.0.lock();
-        let start = state.take(size).or_else(|| {
-            // A sweep must not make it grow, so the rest of that is put off.
-            while let Some(hole) = state.holes.pop() {
-                state.freed += hole.size;
-                state.give_back(hole);
+        let start = loop {
+            if let Some(start) = state.take(size) {
+                break start;
             }
-            state.take_or_grow(size)
-        })?;
+            // A sweep must not make it grow.
+            state.is_gathering = false;
+            let Some(hole) = state.holes.pop_front() else {
+                break state.take_or_grow(size)?;
+            };
+            state.freed += hole.size;
+            state.give_back(hole);
+            MutexGuard::bump(&mut state);
+        };
         state.used += size;
         Some(start)
     }
@@ -70,15 +78,49 @@ impl Arena {
         state.freed += size;
     }
 
+    /// Has the next sweep look at the holes, though nothing may have been freed.
+    pub fn distrust_holes(&self) {
+        let mut state = self.0.lock();
+        state.freed = state.blocks.allocator().mapped();
+    }
+
     pub fn sweep(&self) {
-        self.0.lock().gather_holes();
+        self.gather_holes();
         loop {
-            let Some(hole) = self.0.lock().holes.pop() else {
+            let Some(hole) = self.0.lock().holes.pop_front() else {
                 return;
             };
             // SAFETY: the hole owns its block, and nothing is in it.
             unsafe { pages::discard(hole.start, hole.size) };
             self.0.lock().give_back(hole);
+        }
+    }
+
+    /// There can be millions, so it lets in whoever waits for the lock.
+    fn gather_holes(&self) {
+        let mut state = self.0.lock();
+        let unused = state.blocks.allocator().mapped() - state.used;
+        if unused.min(state.freed) < STEP + state.used / SLACK_DIVISOR {
+            return;
+        }
+        (state.freed, state.is_gathering) = (0, true);
+        let ready = state.take_hole(STEP);
+        let has_ready = ready.is_some();
+        state.holes.extend(ready);
+        for size in HOLES {
+            while state.is_gathering
+                && let Some(hole) = state.take_hole(size)
+            {
+                state.holes.push_back(hole);
+                MutexGuard::bump(&mut state);
+            }
+        }
+        // An allocation that ended the gathering has had that first hole already.
+        if has_ready
+            && state.is_gathering
+            && let Some(ready) = state.holes.pop_front()
+        {
+            state.give_back(ready);
         }
     }
 
@@ -110,23 +152,5 @@ impl State {
     fn give_back(&mut self, hole: Hole) {
         // SAFETY: a hole is the only owner of a block of this arena.
         unsafe { self.blocks.c_free(hole.start.as_ptr()) };
-    }
-
-    fn gather_holes(&mut self) {
-        let unused = self.blocks.allocator().mapped() - self.used;
-        if unused.min(self.freed) < STEP + self.used / SLACK_DIVISOR {
-            return;
-        }
-        self.freed = 0;
-        let ready = self.take_hole(STEP);
-        for size in HOLES {
-            while let Some(hole) = self.take_hole(size) {
-                self.holes.push(hole);
-            }
-        }
-        self.holes.reverse();
-        if let Some(ready) = ready {
-            self.give_back(ready);
-        }
     }
 }

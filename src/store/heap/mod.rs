@@ -17,6 +17,8 @@ use arena::Arena;
 
 /// A fast origin can replace a small cache in less than a second.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
+/// The kernel slowly fills holes again, to make huge pages. So once in this many sweeps, they are given back anew.
+const SWEEPS_A_MINUTE: u32 = 600;
 
 static HEAP: Arena = Arena::new();
 
@@ -24,8 +26,11 @@ static HEAP: Arena = Arena::new();
 pub fn start_sweeping() -> io::Result<()> {
     let sweeps = || {
         loop {
-            std::thread::sleep(SWEEP_INTERVAL);
-            HEAP.sweep();
+            for _ in 0..SWEEPS_A_MINUTE {
+                std::thread::sleep(SWEEP_INTERVAL);
+                HEAP.sweep();
+            }
+            HEAP.distrust_holes();
         }
     };
     let thread = std::thread::Builder::new().name("heap".into());
