@@ -323,6 +323,23 @@ fn a_purge_names_a_node_that_serves_without_redis() {
 }
 
 #[test]
+fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, cut_off) = (node(&origin, "", &redis), Proxy::with_config(&origin, ""));
+    let name = cut_off.launch.address.to_string();
+    let mut link = redis::Client::open(format!("redis://{}", redis.address)).unwrap();
+    redis::Commands::sadd::<_, _, ()>(&mut link, "rlcache:nodes", &name).unwrap();
+    for signal in [libc::SIGCONT, libc::SIGSTOP, libc::SIGCONT] {
+        cut_off.signal(signal);
+        let response = called.admin("POST", "/purge?url=/a").send();
+        assert!(
+            response.status == 503 && response.text().contains(&name),
+            "{response:?}"
+        );
+    }
+}
+
+#[test]
 fn purges_that_wait_for_a_hung_node_take_no_thread_each() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let [called, hung, _other] = ring(&origin, "", Some(&redis));

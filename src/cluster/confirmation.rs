@@ -20,6 +20,8 @@ use crate::upstream::probe::{Liveness, probe};
 /// How long a call waits for live nodes. A node that has just died stops counting as live within this time.
 const APPLY_PATIENCE: Duration = Duration::from_secs(3);
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
+/// A node that has answered a probe is not taken to have left for a silence shorter than this.
+const SILENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(2);
 
 pub struct Confirmations(Sender<Call>);
@@ -37,6 +39,8 @@ struct Asker {
     proxy: Arc<Proxy>,
     stream: Kept,
     runtime: Handle,
+    /// When each node that does not report to Redis last answered a probe.
+    answered: BTreeMap<SocketAddr, Instant>,
 }
 
 impl Confirmations {
@@ -47,6 +51,7 @@ impl Confirmations {
             proxy: proxy.clone(),
             stream: Kept::new(client),
             runtime: Handle::current(),
+            answered: BTreeMap::new(),
         };
         std::thread::Builder::new()
             .name("purge-waiter".into())
@@ -120,10 +125,18 @@ impl Asker {
             absent.extend(unprobed.filter(|node| places[node].is_none()));
         }
         let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
+        self.answered.retain(|_, at| at.elapsed() < SILENCE);
         for (&node, liveness) in absent.iter().zip(self.runtime.block_on(probes)) {
             // A node that is not listed may be one that no other can reach, or one that has left for good.
-            if liveness == Liveness::Down || liveness == Liveness::Silent && !listed.contains(&node)
-            {
+            let has_left = match liveness {
+                Liveness::Down => true,
+                Liveness::Silent => !listed.contains(&node) && !self.answered.contains_key(&node),
+                Liveness::Serving => {
+                    self.answered.insert(node, Instant::now());
+                    false
+                }
+            };
+            if has_left {
                 self.stream.ask(|stream| stream.forget(node))?;
                 for call in &mut *calls {
                     call.waiting.remove(&node);
