@@ -20,8 +20,8 @@ const TAG_ENDS: [&str; 5] = ["(,|$)", r"(\s|$)", r"($|\,)", "($|,)", "(,.+)?$"];
 /// What makes an expression of a value in a field that lists tags.
 const SIGNS: [&str; 4] = ["(^", "(,", ".*", ")$"];
 const SPECIAL: &str = r"\.+*?()|[]{}^$";
-/// The memory that one compiled expression may take.
-const MAX_EXPRESSION_BYTES: usize = 1 << 20;
+/// The limits on a compiled expression's memory that are tried in turn. The library tells its size in no other way.
+const EXPRESSION_BYTES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 256 << 10, 1 << 20];
 
 /// A URL or prefix that begins with `/` applies to every host.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,7 +45,7 @@ pub struct Purge {
 }
 
 #[derive(Clone, Debug)]
-pub struct Expression(pub Regex);
+pub struct Expression(pub Regex, usize);
 
 impl PartialEq for Expression {
     fn eq(&self, other: &Self) -> bool {
@@ -54,19 +54,24 @@ impl PartialEq for Expression {
 }
 
 impl Expression {
-    /// Roughly, once it has been used. The figures are from lists of 1 and of 50 product names.
+    /// Roughly, once it has been used. What it takes to search for its literal parts is from lists of 1 and of 50 product names.
     pub fn memory(&self) -> usize {
-        (8 << 10) + 512 * self.0.as_str().len()
+        (8 << 10) + 512 * self.0.as_str().len() + self.1
     }
 
     pub fn new(text: &str) -> Result<Self, String> {
         // PHP's preg_quote escapes these, and here that would make them word boundaries.
         let text = text.replace(r"\<", "<").replace(r"\>", ">");
-        let built = RegexBuilder::new(&text)
-            .unicode(false)
-            .size_limit(MAX_EXPRESSION_BYTES)
-            .build();
-        built.map(Self).map_err(|error| {
+        let mut builder = RegexBuilder::new(&text);
+        builder.unicode(false);
+        let mut built = Err(regex::Error::CompiledTooBig(0));
+        for limit in EXPRESSION_BYTES {
+            if let Err(regex::Error::CompiledTooBig(_)) = built {
+                let regex = builder.size_limit(limit).build();
+                built = regex.map(|regex| Self(regex, limit));
+            }
+        }
+        built.map_err(|error| {
             let error = error.to_string();
             format!(
                 "the pattern is not a regular expression here: {}",

@@ -73,7 +73,7 @@ impl Pattern {
 
     fn matches_name(&self, name: &[u8]) -> bool {
         match (self, name) {
-            (Self::Tag(Expression(tag)), [TAG, name @ ..]) => tag.is_match(name),
+            (Self::Tag(tag), [TAG, name @ ..]) => tag.0.is_match(name),
             (Self::Url { host, target }, [URL, url @ ..]) => {
                 let (authority, rest) = split_host(url);
                 let bare = str::from_utf8(authority)

@@ -125,12 +125,9 @@ fn a_fill_is_ended_by_a_change_to_its_own_url_and_by_no_other() {
 }
 
 #[test]
-fn the_ledger_keeps_fewer_long_patterns_than_short_ones() {
-    let state_after = |names: usize| {
-        let names: Vec<_> = (0..names)
-            .map(|name| format!("product-{name:012}"))
-            .collect();
-        let target = Target::TagPattern(Expression::new(&names.join("|")).unwrap());
+fn the_ledger_keeps_fewer_large_patterns_than_small_ones() {
+    let state_after = |pattern: &str| {
+        let target = Target::TagPattern(Expression::new(pattern).unwrap());
         let rule = Rule::of(
             &Purge {
                 target,
@@ -142,6 +139,12 @@ fn the_ledger_keeps_fewer_long_patterns_than_short_ones() {
         (2..200).for_each(|sequence| ledger.add_rule(&rule, Sequence(sequence)));
         [1, 190].map(|since| ledger.purge_state(&head("a/b", "t", since), Sequence(since)))
     };
-    assert_eq!(state_after(1), [PurgeState::Untouched; 2]);
-    assert_eq!(state_after(50), [PurgeState::Gone, PurgeState::Untouched]);
+    assert_eq!(state_after("product-1.+"), [PurgeState::Untouched; 2]);
+    let names = Vec::from_iter((0..50).map(|name| format!("product-{name:012}")));
+    for large in [&names.join("|"), r"^/(?:[\w-]{1,64}/){1,20}p$"] {
+        assert_eq!(
+            state_after(large),
+            [PurgeState::Gone, PurgeState::Untouched]
+        );
+    }
 }
