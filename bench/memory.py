@@ -12,11 +12,16 @@ from .servers import Rlcache, Setup
 from .system import KIB, MIB, BenchError, folder_bytes
 
 CACHE, DISK = 64 * MIB, 256 * MIB
-MEMORY_LIMIT = 1.2 * CACHE + 100e6
 RESIDENT, ON_DISK = "peak resident MB", "peak on disk MB"
 
 Load = Callable[[Rlcache, Origin], Iterator[None]]
 """Yields whenever the disk should be measured."""
+
+
+def memory_verdict(peak: float, cache: int) -> str:
+    """Whether a peak of resident bytes is what the manual allows a cache of this size."""
+    limit = 1.2 * cache + 100e6
+    return f"Memory under {limit / 1e6:.0f} MB: {met(peak < limit)}."
 
 
 def distinct_objects(size: int, count: int, server: Rlcache, origin: Origin) -> Iterator[None]:
@@ -64,7 +69,7 @@ def verdict(samples: Samples) -> str:
         1e6 * max(runs[0][column] for runs in samples.values()) for column in (RESIDENT, ON_DISK)
     )
     return (
-        f"Memory under {MEMORY_LIMIT / 1e6:.0f} MB: {met(resident < MEMORY_LIMIT)}. "
+        f"{memory_verdict(resident, CACHE)} "
         f"Disk under {DISK / 1e6:.0f} MB: {met(on_disk <= DISK)}."
     )
 

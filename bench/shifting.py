@@ -7,12 +7,12 @@ from contextlib import closing
 
 from .client import Client
 from .load import fast_origin
-from .results import Options, Row, Samples, met
+from .memory import memory_verdict
+from .results import Options, Row, Samples
 from .servers import Rlcache, Setup
 from .system import KIB, MIB
 
 CACHE = 256 * MIB
-LIMIT = 1.2 * CACHE + 100e6
 PEAK = "peak resident MB so far"
 # The median size in KiB, and the standard deviation of its logarithm.
 PHASES = [
@@ -53,8 +53,7 @@ def measure(options: Options) -> Samples:
 
 
 def verdict(samples: Samples) -> str:
-    peak = 1e6 * max(runs[0][PEAK] for runs in samples.values())
-    return f"Memory under {LIMIT / 1e6:.0f} MB: {met(peak < LIMIT)}."
+    return memory_verdict(1e6 * max(runs[0][PEAK] for runs in samples.values()), CACHE)
 
 
 ROW = Row("shifting", "Sizes that shift, with 256 MiB of memory", measure, verdict)
