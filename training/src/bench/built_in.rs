@@ -9,6 +9,7 @@ use crate::{
     job::Progress,
     learn::recipe,
     sim::{self, Ratios},
+    text,
 };
 use anyhow::{Context, Result};
 use rayon::prelude::*;
@@ -56,8 +57,7 @@ pub fn left_out(bench: &Bench) -> Result<()> {
         ],
         &bench.cells,
         &rows.concat(),
-    );
-    Ok(())
+    )
 }
 
 /// Interleaves copies of the shortest trace in step with one another, in a cache to match.
@@ -75,7 +75,7 @@ pub fn at_scale(bench: &Bench) -> Result<()> {
             "Bytes, one copy",
             "All copies",
         ],
-    );
+    )?;
     for cell in site.context("there is no trace")?.cells() {
         let [rl_cache, hit_density] = bench.built_in.each_ref().map(Some);
         let runs = [rl_cache, hit_density, None]
@@ -86,7 +86,7 @@ pub fn at_scale(bench: &Bench) -> Result<()> {
         for (model, run) in bench.built_in.iter().zip(&runs) {
             let objects = [0, 1].map(|at| 100.0 * (run[at].objects - runs[2][at].objects));
             let bytes = [0, 1].map(|at| 100.0 * (run[at].bytes - runs[2][at].bytes));
-            println!(
+            text::print(format_args!(
                 "| {} | {} | {:+.2} | {:+.2} | {:.0}% | {:+.2} | {:+.2} |",
                 cell.label(),
                 model.info().policy,
@@ -95,7 +95,7 @@ pub fn at_scale(bench: &Bench) -> Result<()> {
                 100.0 * objects[1] / objects[0],
                 bytes[0],
                 bytes[1],
-            );
+            ))?;
         }
     }
     Ok(())

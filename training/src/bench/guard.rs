@@ -25,8 +25,7 @@ pub fn run(bench: &Bench) -> Result<()> {
         ],
         &bench.cells,
         &rows,
-    );
-    Ok(())
+    )
 }
 
 fn leads(bench: &Bench, cell: Cell) -> Result<Vec<Figure<'static>>> {

@@ -10,6 +10,7 @@ use crate::{
     job::Progress,
     learn,
     papers::{self, Reproduce},
+    text,
 };
 use anyhow::Result;
 use cells::{Cell, Site};
@@ -138,7 +139,7 @@ pub fn run(options: &Options) -> Result<()> {
             Part::Short => trained::on_short_logs(&bench)?,
             Part::Guard => guard::run(&bench)?,
             Part::Drlcache => {
-                println!("\n## drlcache\n");
+                text::print("\n## drlcache")?;
                 papers::reproduce(&Reproduce::drlcache())?;
             }
             Part::Speed => speed::run(&sites)?,
@@ -148,12 +149,12 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 /// Starts a Markdown table.
-fn heading(title: &str, columns: &[&str]) {
-    println!(
+fn heading(title: &str, columns: &[&str]) -> Result<()> {
+    text::print(format_args!(
         "\n## {title}\n\n| {} |\n{}|",
         columns.join(" | "),
         "|---".repeat(columns.len())
-    );
+    ))
 }
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -178,15 +179,15 @@ impl Figure<'_> {
 }
 
 /// Prints a row for each cell, then the means and the least of each lead.
-fn table(title: &str, columns: &[&str], cells: &[Cell], rows: &[Vec<Figure>]) {
-    heading(title, &[&["Trace", "Cache"], columns].concat());
+fn table(title: &str, columns: &[&str], cells: &[Cell], rows: &[Vec<Figure>]) -> Result<()> {
+    heading(title, &[&["Trace", "Cache"], columns].concat())?;
     for (cell, row) in cells.iter().zip(rows) {
         let texts = row.iter().map(|&figure| match figure {
             Figure::Ratio(_) => format!(" {:.2} |", figure.points()),
             Figure::Peer(_, policy) => format!(" {:.2} {policy} |", figure.points()),
             Figure::Lead(_) => format!(" {:+.2} |", figure.points()),
         });
-        println!("| {} |{}", cell.label(), texts.collect::<String>());
+        text::print(format!("| {} |{}", cell.label(), texts.collect::<String>()))?;
     }
     let summary = (0..columns.len()).map(|column| {
         let values = || rows.iter().map(|row| row[column].points());
@@ -199,5 +200,5 @@ fn table(title: &str, columns: &[&str], cells: &[Cell], rows: &[Vec<Figure>]) {
             _ => format!(" {mean:.2} |"),
         }
     });
-    println!("| Mean | |{}", summary.collect::<String>());
+    text::print(format!("| Mean | |{}", summary.collect::<String>()))
 }

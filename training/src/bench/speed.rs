@@ -5,6 +5,7 @@ use crate::{
     job::Job,
     learn::{self, Options, Preset, Workload},
     log::Span,
+    text,
 };
 use anyhow::Result;
 use rlcache_core::{
@@ -42,7 +43,7 @@ fn inference(span: Span) -> Result<()> {
     heading(
         "Inference with features, µs a row",
         &["Model", "Batch of 1", "64", "1,024"],
-    );
+    )?;
     let workload = Workload::new(span, span.unique_bytes() / 100, 0);
     // Training does not change what a network costs to run.
     let paper = Options {
@@ -68,7 +69,7 @@ fn inference(span: Span) -> Result<()> {
     let requests: Vec<Request> = span.requests().take(8192).collect();
     let extractor = Extractor::new(&workload.settings);
     for (name, mut model) in models {
-        print!("| {name} |");
+        let mut row = format!("| {name} |");
         for batch in [1, 64, 1024] {
             let cost = time(|| {
                 let (mut history, mut rows) = (History::new(&workload.settings), Vec::new());
@@ -81,9 +82,9 @@ fn inference(span: Span) -> Result<()> {
                 }
                 Ok(requests.len())
             })?;
-            print!(" {cost:.2} |");
+            row += &format!(" {cost:.2} |");
         }
-        println!();
+        text::print(row)?;
     }
     Ok(())
 }
@@ -115,7 +116,7 @@ fn saturation() -> Result<()> {
             "Misses in a full cache",
             "Misses one at a time",
         ],
-    );
+    )?;
     let request = |object: u64| Request {
         key: Key::of(&object.to_le_bytes()),
         size: SIZE,
@@ -129,7 +130,7 @@ fn saturation() -> Result<()> {
     };
     let mut rng = fastrand::Rng::with_seed(0);
     for policy in POLICIES {
-        print!("| {policy} |");
+        let mut row = format!("| {policy} |");
         for objects in [1000, 1_000_000] {
             let mut cache = cache(policy, 2 * objects * SIZE)?;
             feed(&mut cache, &offers(0..objects), 1024);
@@ -140,7 +141,7 @@ fn saturation() -> Result<()> {
                 feed(&mut cache, &hits, 1024);
                 Ok(hits.len())
             })?;
-            print!(" {:.2} |", 1.0 / cost);
+            row += &format!(" {:.2} |", 1.0 / cost);
         }
         for batch in [1024, 1] {
             let mut cache = cache(policy, 10_000 * SIZE)?;
@@ -151,9 +152,9 @@ fn saturation() -> Result<()> {
                 feed(&mut cache, runs.next().unwrap_or_default(), batch);
                 Ok(EVENTS)
             })?;
-            print!(" {:.2} |", 1.0 / cost);
+            row += &format!(" {:.2} |", 1.0 / cost);
         }
-        println!();
+        text::print(row)?;
     }
     Ok(())
 }
@@ -169,7 +170,7 @@ fn swaps() -> Result<()> {
             "Longest round after it, ms",
             "Mean round, ms",
         ],
-    );
+    )?;
     let offer = |object: u64| {
         Event::Offer(Request {
             key: Key::of(&object.to_le_bytes()),
@@ -202,7 +203,9 @@ fn swaps() -> Result<()> {
         let rounds: Vec<f64> = rounds.collect();
         let longest = rounds.iter().copied().fold(0.0, f64::max);
         let mean = rounds.iter().sum::<f64>() / rounds.len() as f64;
-        println!("| {policy} | {change:.0} | {longest:.0} | {mean:.2} |");
+        text::print(format!(
+            "| {policy} | {change:.0} | {longest:.0} | {mean:.2} |"
+        ))?;
     }
     Ok(())
 }
@@ -218,7 +221,7 @@ fn hit_density(sites: &[Site]) -> Result<()> {
             "µs a miss, one at a time",
             "Bytes a tracked object",
         ],
-    );
+    )?;
     for cell in sites.iter().flat_map(Site::cells) {
         let events: Vec<Event> = cell.site.span().requests().map(Event::Offer).collect();
         let (warmup, scored) = events.split_at(cell.warmup());
@@ -226,20 +229,21 @@ fn hit_density(sites: &[Site]) -> Result<()> {
             scored[..scored.len().min(2 * EVENTS)].split_at(scored.len().min(2 * EVENTS) / 2);
         let mut cache = cache(HIT_DENSITY, cell.capacity)?;
         feed(&mut cache, warmup, 1024);
-        print!("| {} |", cell.label());
+        let mut row = format!("| {} |", cell.label());
         for (events, batch) in [(batched, 1024), (single, 1)] {
             let (before, start) = (cache.stats().live, Instant::now());
             feed(&mut cache, events, batch);
             let (elapsed, after) = (start.elapsed(), cache.stats().live);
             let miss_ratio =
                 1.0 - (after.hits - before.hits) as f64 / (after.requests - before.requests) as f64;
-            print!(
+            row += &format!(
                 " {:.1} |",
                 elapsed.as_secs_f64() * 1e6 / (events.len() as f64 * miss_ratio)
             );
         }
         let stats = cache.stats();
-        println!(" {} |", stats.policy_bytes / stats.tracked_objects.max(1));
+        row += &format!(" {} |", stats.policy_bytes / stats.tracked_objects.max(1));
+        text::print(row)?;
     }
     Ok(())
 }

@@ -121,8 +121,7 @@ pub fn against_peers(bench: &Bench, policy: PolicyName, objective: Objective) ->
         &columns,
         &bench.cells,
         &rows,
-    );
-    Ok(())
+    )
 }
 
 /// The lead of a model from a log's first requests over the built-in one, in the ratio where it is less.
@@ -157,6 +156,5 @@ pub fn on_short_logs(bench: &Bench) -> Result<()> {
         &columns,
         &bench.cells,
         &rows,
-    );
-    Ok(())
+    )
 }
