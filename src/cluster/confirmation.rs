@@ -17,7 +17,8 @@ use super::stream::{Kept, Place, Stream};
 use crate::proxy::Proxy;
 use crate::upstream::probe::{Liveness, probe};
 
-/// How long a call waits for live nodes. A node that has just died stops counting as live within this time.
+/// How long a call waits for live nodes, and then for the probes that are under way. A node that has just died stops
+/// counting as live within this time.
 const APPLY_PATIENCE: Duration = Duration::from_secs(3);
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 /// A node that has answered a probe is not taken to have left for a silence shorter than this.

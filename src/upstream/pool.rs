@@ -78,7 +78,9 @@ impl Pool {
         };
         if let Some(before) = before {
             let members = before.members.load();
-            let heirs = members.iter().filter_map(|member| pool.heir_of(member));
+            let stays = |member: &&Member| origin.all_servers().any(|it| *it == member.server);
+            let staying = members.iter().filter(stays);
+            let heirs = staying.filter_map(|member| pool.heir_of(member));
             pool.members.store(Arc::new(heirs.collect()));
         }
         for failure in pool.resolve() {

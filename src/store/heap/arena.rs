@@ -24,6 +24,8 @@ struct State {
     freed: usize,
     /// Allocated for the sweep, so that it can give back their pages with no lock held. The largest are first.
     holes: VecDeque<Hole>,
+    /// Kept from the sweep while it gathers, so that a step stays ready for use.
+    spared: Option<Hole>,
     is_gathering: bool,
 }
 
@@ -45,6 +47,7 @@ impl Arena {
             used: 0,
             freed: 0,
             holes: VecDeque::new(),
+            spared: None,
             is_gathering: false,
         }))
     }
@@ -57,7 +60,7 @@ impl Arena {
             }
             // A sweep must not make it grow.
             state.is_gathering = false;
-            let Some(hole) = state.holes.pop_front() else {
+            let Some(hole) = state.spared.take().or_else(|| state.holes.pop_front()) else {
                 break state.take_or_grow(size)?;
             };
             state.freed += hole.size;
@@ -104,9 +107,7 @@ impl Arena {
             return;
         }
         (state.freed, state.is_gathering) = (0, true);
-        let ready = state.take_hole(STEP);
-        let has_ready = ready.is_some();
-        state.holes.extend(ready);
+        state.spared = state.take_hole(STEP);
         for size in HOLES {
             while state.is_gathering
                 && let Some(hole) = state.take_hole(size)
@@ -115,12 +116,8 @@ impl Arena {
                 MutexGuard::bump(&mut state);
             }
         }
-        // An allocation that ended the gathering has had that first hole already.
-        if has_ready
-            && state.is_gathering
-            && let Some(ready) = state.holes.pop_front()
-        {
-            state.give_back(ready);
+        if let Some(spared) = state.spared.take() {
+            state.give_back(spared);
         }
     }
 
