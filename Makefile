@@ -53,7 +53,7 @@ dashboard: $(VENV)/installed
 	$(PYTHON) dashboards/build.py
 
 build-tools:
-	@$(NEED) build-essential cmake libssl-dev pkg-config
+	@$(NEED) build-essential cmake
 
 $(VENV)/installed: requirements.txt
 $(APPS_VENV)/installed: requirements-apps.txt

@@ -74,10 +74,10 @@ impl Message {
             Target::Prefix(prefix) => &[("prefix", prefix)],
             Target::Tag(tag) => &[("tag", tag)],
             Target::UrlPattern { host, target } => &[
-                ("host_pattern", host.0.as_str()),
-                ("target_pattern", target.0.as_str()),
+                ("host_pattern", host.as_str()),
+                ("target_pattern", target.as_str()),
             ],
-            Target::TagPattern(tag) => &[("tag_pattern", tag.0.as_str())],
+            Target::TagPattern(tag) => &[("tag_pattern", tag.as_str())],
         };
         let soft = ("soft", if purge.soft { "1" } else { "0" });
         let fields = std::iter::once(&soft).chain(target);

@@ -2,8 +2,10 @@
 //!
 //! Where a request can be read in two ways, it gets the reading that purges more: that costs only a miss.
 
+use std::sync::Arc;
+
 use ::http::Method;
-use regex::bytes::{Regex, RegexBuilder};
+use regex_automata::{meta::Regex, util::syntax};
 
 use super::Request;
 use super::fields::among;
@@ -20,8 +22,8 @@ const TAG_ENDS: [&str; 5] = ["(,|$)", r"(\s|$)", r"($|\,)", "($|,)", "(,.+)?$"];
 /// What makes an expression of a value in a field that lists tags.
 const SIGNS: [&str; 4] = ["(^", "(,", ".*", ")$"];
 const SPECIAL: &str = r"\.+*?()|[]{}^$";
-/// The limits on a compiled expression's memory that are tried in turn. The library tells its size in no other way.
-const EXPRESSION_BYTES: [usize; 5] = [4 << 10, 16 << 10, 64 << 10, 256 << 10, 1 << 20];
+/// Of a compiled expression. A list of a thousand tags fits.
+const MAX_EXPRESSION_BYTES: usize = 1 << 20;
 
 /// A URL or prefix that begins with `/` applies to every host.
 #[derive(Clone, Debug, PartialEq)]
@@ -45,39 +47,49 @@ pub struct Purge {
 }
 
 #[derive(Clone, Debug)]
-pub struct Expression(pub Regex, usize);
+pub struct Expression {
+    text: Arc<str>,
+    regex: Regex,
+}
 
 impl PartialEq for Expression {
     fn eq(&self, other: &Self) -> bool {
-        self.0.as_str() == other.0.as_str()
+        self.text == other.text
     }
 }
 
 impl Expression {
-    /// Roughly, once it has been used. What it takes to search for its literal parts is from lists of 1 and of 50 product names.
-    pub fn memory(&self) -> usize {
-        (8 << 10) + 512 * self.0.as_str().len() + self.1
-    }
-
     pub fn new(text: &str) -> Result<Self, String> {
         // PHP's preg_quote escapes these, and here that would make them word boundaries.
         let text = text.replace(r"\<", "<").replace(r"\>", ">");
-        let mut builder = RegexBuilder::new(&text);
-        builder.unicode(false);
-        let mut built = Err(regex::Error::CompiledTooBig(0));
-        for limit in EXPRESSION_BYTES {
-            if let Err(regex::Error::CompiledTooBig(_)) = built {
-                let regex = builder.size_limit(limit).build();
-                built = regex.map(|regex| Self(regex, limit));
+        let limits = Regex::config().nfa_size_limit(Some(MAX_EXPRESSION_BYTES));
+        let built = Regex::builder()
+            .configure(limits.utf8_empty(false))
+            .syntax(syntax::Config::new().unicode(false).utf8(false))
+            .build(&text);
+        let regex = built.map_err(|error| match error.syntax_error() {
+            Some(error) => {
+                let error = error.to_string();
+                let cause = error.rsplit("error: ").next().unwrap_or_default();
+                format!("the pattern is not a regular expression here: {cause}")
             }
-        }
-        built.map_err(|error| {
-            let error = error.to_string();
-            format!(
-                "the pattern is not a regular expression here: {}",
-                error.rsplit("error: ").next().unwrap_or_default()
-            )
-        })
+            None => "the pattern is too large; split it into several purges".to_owned(),
+        })?;
+        let text = text.into();
+        Ok(Self { text, regex })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub fn is_match(&self, name: &[u8]) -> bool {
+        self.regex.is_match(name)
+    }
+
+    /// Roughly, once it has been used. The library's figure leaves out 6 KiB of its own, and the tables that searches fill.
+    pub fn memory(&self) -> usize {
+        (8 << 10) + self.regex.memory_usage() * 3 / 2
     }
 }
 
@@ -268,6 +280,16 @@ fn unescape(expression: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_expression_that_is_refused_says_why() {
+        let refusal = |text| Expression::new(text).unwrap_err();
+        assert!(refusal("(a").ends_with("here: unclosed group"));
+        assert!(refusal("a{9999}{9999}").contains("too large"));
+        let tags = Vec::from_iter((0..1000).map(|tag| format!("cat_p_{tag}.")));
+        let list = Expression::new(&tags.join("|")).unwrap();
+        assert!(list.is_match(b"cat_p_999\xff") && !list.is_match(b"cat_c_999x"));
+    }
 
     #[test]
     fn an_expression_that_lists_whole_tags_needs_no_search() {

@@ -73,12 +73,12 @@ impl Pattern {
 
     fn matches_name(&self, name: &[u8]) -> bool {
         match (self, name) {
-            (Self::Tag(tag), [TAG, name @ ..]) => tag.0.is_match(name),
+            (Self::Tag(tag), [TAG, name @ ..]) => tag.is_match(name),
             (Self::Url { host, target }, [URL, url @ ..]) => {
                 let (authority, rest) = split_host(url);
                 let bare = str::from_utf8(authority)
                     .map_or(authority, |authority| without_port(authority).as_bytes());
-                (host.0.is_match(authority) || host.0.is_match(bare)) && target.0.is_match(rest)
+                (host.is_match(authority) || host.is_match(bare)) && target.is_match(rest)
             }
             _ => false,
         }
