@@ -58,7 +58,7 @@ impl Site {
     fn new(config: Config, before: Option<&Self>) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             origins: Origins::new(&config, before.map(|site| &site.origins))?,
-            ring: Ring::new(&config)?,
+            ring: Ring::new(&config),
             rules: Rules::new(config),
         }))
     }

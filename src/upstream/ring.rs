@@ -5,12 +5,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
 use pingora::protocols::TcpKeepalive;
 use pingora::upstreams::peer::HttpPeer;
-use pingora_load_balancing::Backend;
-use pingora_load_balancing::selection::consistent::KetamaHashing;
-use pingora_load_balancing::selection::{BackendIter, BackendSelection};
+use pingora_ketama::{Bucket, Continuum};
 use rlcache_core::policy::Key;
 use tokio::sync::Mutex;
 use tokio::time::sleep;
@@ -21,7 +18,7 @@ use crate::config::{Config, Origin};
 use crate::http::head::ServerId;
 
 /// Ketama gives a node 160 points per unit. With 1,280, shares are even to about 3%.
-const WEIGHT: usize = 8;
+const WEIGHT: u32 = 8;
 const CONNECT_TIMEOUT: Duration = Duration::from_millis(500);
 /// A node that loses power closes nothing, so only unanswered packets show that it is gone.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive {
@@ -43,25 +40,20 @@ struct Node {
 }
 
 pub struct Ring {
-    continuum: Arc<KetamaHashing>,
+    continuum: Continuum,
     others: Vec<Arc<Node>>,
 }
 
 impl Ring {
     /// `None` unless there are other nodes to share keys with.
-    pub fn new(config: &Config) -> Result<Option<Self>> {
-        let Some(cluster) = config
+    pub fn new(config: &Config) -> Option<Self> {
+        let cluster = config
             .cluster
             .as_ref()
-            .filter(|cluster| cluster.nodes.len() > 1)
-        else {
-            return Ok(None);
-        };
-        let backends = cluster
-            .nodes
-            .iter()
-            .map(|node| Backend::new_with_weight(&node.to_string(), WEIGHT));
-        let backends = backends.collect::<Result<BTreeSet<_>, _>>()?;
+            .filter(|cluster| cluster.nodes.len() > 1)?;
+        // Sorted, so that nodes which list each other in different orders agree where two points coincide.
+        let nodes = BTreeSet::from_iter(&cluster.nodes);
+        let buckets = Vec::from_iter(nodes.into_iter().map(|&node| Bucket::new(node, WEIGHT)));
         // An owner that waits for a slow origin must not be taken for dead.
         let waits = config.origins.values().map(|origin| {
             (origin.connect_timeout + origin.read_timeout).saturating_mul(waits_of(origin))
@@ -84,18 +76,18 @@ impl Ring {
             .nodes
             .iter()
             .filter(|&&node| Some(node) != cluster.node);
-        Ok(Some(Self {
-            continuum: Arc::new(KetamaHashing::build(&backends)),
+        Some(Self {
+            continuum: Continuum::new(&buckets),
             others: others.map(endpoint).collect(),
-        }))
+        })
     }
 
     /// The first node at or after `key` on the ring that is up and not in `tried`, or `None` if
     /// that is this node.
     pub fn owner(&self, key: Key, tried: &[ServerId]) -> Option<Arc<HttpPeer>> {
-        let mut points = self.continuum.iter(&key.0.to_le_bytes());
+        let mut points = self.continuum.node_iter(&key.0.to_le_bytes());
         loop {
-            let address = *points.next()?.addr.as_inet()?;
+            let address = *points.next()?;
             let other = &self
                 .others
                 .iter()
