@@ -340,6 +340,26 @@ fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall(
 }
 
 #[test]
+fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, mut other) = (node(&origin, "", &redis), node(&origin, "", &redis));
+    let address = other.launch.admin_address;
+    other.signal(libc::SIGSTOP);
+    let response = called.admin("POST", "/purge?url=/a").send();
+    assert!(
+        response.status == 503 && response.text().contains(&address.to_string()),
+        "{response:?}"
+    );
+
+    other.signal(libc::SIGCONT);
+    called.purge_path("/a");
+    other.signal(SIGTERM);
+    other.wait_for_exit();
+    let _silent = std::net::TcpListener::bind(address).unwrap();
+    called.purge_path("/a");
+}
+
+#[test]
 fn purges_that_wait_for_a_hung_node_take_no_thread_each() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let [called, hung, _other] = ring(&origin, "", Some(&redis));

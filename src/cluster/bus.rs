@@ -1,6 +1,7 @@
 //! Sends this node's purges to the others through Redis, and starts the follower that applies
 //! theirs. Redis is called only from threads of its own, so its absence never delays a request.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
@@ -13,14 +14,14 @@ use tokio::sync::oneshot;
 
 use super::confirmation::Confirmations;
 use super::follower::{self, Follower};
-use super::stream::{Kept, Message, Place};
+use super::stream::{Kept, Message, Place, Stream};
 use crate::http::purging::Purge;
 use crate::proxy::{Cluster, Proxy};
 
 /// Purges that can wait in memory for Redis to return.
 const OUTBOX: usize = 10_000;
 const RETRY: Duration = Duration::from_millis(200);
-/// How long a purge call waits for Redis to take the purge.
+/// How long a purge call, or a node that stops, waits for Redis.
 const SEND_PATIENCE: Duration = Duration::from_secs(1);
 
 type Letter = (Message, Option<oneshot::Sender<Place>>);
@@ -29,6 +30,8 @@ pub struct Bus {
     outbox: SyncSender<Letter>,
     confirmations: Confirmations,
     stopped: Arc<AtomicBool>,
+    client: Client,
+    node: SocketAddr,
 }
 
 impl Bus {
@@ -46,7 +49,9 @@ impl Bus {
         let client = Client::open(url)?;
         let sender = fastrand::u64(..);
         let stopped = Arc::new(AtomicBool::new(false));
-        Follower::new(proxy, client.clone(), sender).start(stopped.clone())?;
+        let follower = Follower::new(proxy, client.clone(), sender);
+        let node = follower.node;
+        follower.start(stopped.clone())?;
 
         let (outbox, letters) = sync_channel(OUTBOX);
         let posting = Kept::new(client.clone());
@@ -55,8 +60,10 @@ impl Bus {
             .spawn(move || post(posting, sender, letters))?;
         let bus = Arc::new(Self {
             outbox,
-            confirmations: Confirmations::start(proxy, client)?,
+            confirmations: Confirmations::start(proxy, client.clone())?,
             stopped,
+            client,
+            node,
         });
         proxy.cluster.get_or_init(|| Box::new(bus.clone()));
         Ok(Some(bus))
@@ -69,6 +76,18 @@ impl Bus {
     /// Leaves the node's place in the stream to the process that comes next.
     pub fn stop_following(&self) {
         self.stopped.store(true, Relaxed);
+    }
+
+    /// Spares the others waiting for a node whose address may now fall silent.
+    pub async fn sign_off(&self) {
+        let (client, node) = (self.client.clone(), self.node);
+        let (done, outcome) = oneshot::channel();
+        // On no thread of the runtime, whose end would wait for a Redis that hangs.
+        let sign_off =
+            move || done.send(Stream::connect(&client).and_then(|mut it| it.sign_off(node)));
+        if std::thread::Builder::new().spawn(sign_off).is_ok() {
+            tokio::time::timeout(SEND_PATIENCE, outcome).await.ok();
+        }
     }
 
     /// Returns once every node that is serving has applied the purges.

@@ -21,8 +21,6 @@ use crate::upstream::probe::{Liveness, probe};
 /// counting as live within this time.
 const APPLY_PATIENCE: Duration = Duration::from_secs(3);
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
-/// A node that has answered a probe is not taken to have left for a silence shorter than this.
-const SILENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(2);
 
 pub struct Confirmations(Sender<Call>);
@@ -40,8 +38,6 @@ struct Asker {
     proxy: Arc<Proxy>,
     stream: Kept,
     runtime: Handle,
-    /// When each node that does not report to Redis last answered a probe.
-    answered: BTreeMap<SocketAddr, Instant>,
 }
 
 impl Confirmations {
@@ -52,7 +48,6 @@ impl Confirmations {
             proxy: proxy.clone(),
             stream: Kept::new(client),
             runtime: Handle::current(),
-            answered: BTreeMap::new(),
         };
         std::thread::Builder::new()
             .name("purge-waiter".into())
@@ -126,14 +121,15 @@ impl Asker {
             absent.extend(unprobed.filter(|node| places[node].is_none()));
         }
         let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
-        self.answered.retain(|_, at| at.elapsed() < SILENCE);
         for (&node, liveness) in absent.iter().zip(self.runtime.block_on(probes)) {
             // A node that is not listed may be one that no other can reach, or one that has left for good.
             let has_left = match liveness {
                 Liveness::Down => true,
-                Liveness::Silent => !listed.contains(&node) && !self.answered.contains_key(&node),
+                Liveness::Silent => {
+                    !listed.contains(&node) && !self.stream.ask(|stream| stream.expects(node))?
+                }
                 Liveness::Serving => {
-                    self.answered.insert(node, Instant::now());
+                    self.stream.ask(|stream| stream.heard_from(node))?;
                     false
                 }
             };

@@ -50,7 +50,7 @@ pub struct Follower {
     client: Client,
     /// This process's own purges are already applied.
     own_sender: u64,
-    node: SocketAddr,
+    pub node: SocketAddr,
     /// The nodes that Redis last listed. If it loses them, one that is cut off must not be forgotten.
     nodes: Vec<SocketAddr>,
     place_file: Option<PathBuf>,

@@ -23,6 +23,8 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 const BLOCK_MILLISECONDS: usize = 500;
 /// A node that has not reported for this long is down, or cut off from Redis.
 const PLACE_MILLISECONDS: u64 = 1500;
+/// A node that has reported, or answered a probe, is not taken to have left for a silence shorter than this.
+const SILENCE_SECONDS: u64 = 60;
 pub const BATCH: usize = 500;
 
 /// The ID of a stream entry.
@@ -177,6 +179,7 @@ impl Stream {
             place.to_string(),
             PLACE_MILLISECONDS,
         );
+        report.set_ex(heard_key(node), "", SILENCE_SECONDS);
         Ok(report.exec(&mut self.0)?)
     }
 
@@ -194,6 +197,19 @@ impl Stream {
         Ok(self.0.srem(NODES, node.to_string())?)
     }
 
+    pub fn heard_from(&mut self, node: SocketAddr) -> Result<()> {
+        Ok(self.0.set_ex(heard_key(node), "", SILENCE_SECONDS)?)
+    }
+
+    pub fn sign_off(&mut self, node: SocketAddr) -> Result<()> {
+        Ok(self.0.del(heard_key(node))?)
+    }
+
+    /// Whether it has shown life too lately to have left without signing off.
+    pub fn expects(&mut self, node: SocketAddr) -> Result<bool> {
+        Ok(self.0.exists(heard_key(node))?)
+    }
+
     /// `None` if it has not reported lately.
     pub fn place_of(&mut self, node: SocketAddr) -> Result<Option<Place>> {
         let reported: Option<String> = self.0.get(place_key(node))?;
@@ -203,6 +219,10 @@ impl Stream {
 
 fn place_key(node: SocketAddr) -> String {
     format!("rlcache:node:{node}")
+}
+
+fn heard_key(node: SocketAddr) -> String {
+    format!("rlcache:heard:{node}")
 }
 
 fn entry(raw: &StreamId) -> Result<Entry> {

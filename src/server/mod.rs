@@ -330,6 +330,9 @@ impl Server {
                 None => {
                     let drained = timeout(patience, drain(proxy, quiet)).await;
                     release.await;
+                    if let Some(bus) = &self.bus {
+                        bus.sign_off().await;
+                    }
                     drained.is_ok()
                 }
             }
