@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use ::http::Method;
-use regex_automata::{meta::Regex, util::syntax};
+use regex_automata::{meta::Regex, nfa::thompson::WhichCaptures, util::syntax};
 
 use super::Request;
 use super::fields::among;
@@ -62,7 +62,9 @@ impl Expression {
     pub fn new(text: &str) -> Result<Self, String> {
         // PHP's preg_quote escapes these, and here that would make them word boundaries.
         let text = text.replace(r"\<", "<").replace(r"\>", ">");
-        let limits = Regex::config().nfa_size_limit(Some(MAX_EXPRESSION_BYTES));
+        // A search would otherwise keep a place for every group in every state.
+        let config = Regex::config().which_captures(WhichCaptures::Implicit);
+        let limits = config.nfa_size_limit(Some(MAX_EXPRESSION_BYTES));
         let built = Regex::builder()
             .configure(limits.utf8_empty(false))
             .syntax(syntax::Config::new().unicode(false).utf8(false))
@@ -87,9 +89,10 @@ impl Expression {
         self.regex.is_match(name)
     }
 
-    /// Roughly, once it has been used. The library's figure leaves out 6 KiB of its own, and the tables that searches fill.
+    /// Roughly, until it is used: searches fill tables of up to 2 MiB a thread, which a clone does not share.
+    /// The library's figure leaves out about 8 KiB of its own.
     pub fn memory(&self) -> usize {
-        (8 << 10) + self.regex.memory_usage() * 3 / 2
+        (8 << 10) + self.regex.memory_usage()
     }
 }
 

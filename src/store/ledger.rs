@@ -138,8 +138,9 @@ impl Ledger {
             .iter()
             .rev()
             .take_while(|&&(sequence, _)| sequence > since);
+        // The tables that a search fills go with the clone.
         let by_pattern = recent
-            .filter(|(_, rule)| rule.matches(head))
+            .filter(|(_, rule)| rule.clone().matches(head))
             .map(|(_, rule)| rule.effect);
         hashes
             .chain([hash(Kind::Hostless, &canonical)])
