@@ -68,10 +68,8 @@ def verdict(samples: Samples) -> str:
     resident, on_disk = (
         1e6 * max(runs[0][column] for runs in samples.values()) for column in (RESIDENT, ON_DISK)
     )
-    return (
-        f"{memory_verdict(resident, CACHE)} "
-        f"Disk under {DISK / 1e6:.0f} MB: {met(on_disk <= DISK)}."
-    )
+    disk = f"Disk under {DISK / 1e6:.0f} MB: {met(on_disk <= DISK)}."
+    return f"{memory_verdict(resident, CACHE)} {disk}"
 
 
 ROW = Row("memory", "Limits, with 64 MiB of memory and 256 MiB of disk", measure, verdict)
