@@ -343,7 +343,9 @@ fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall(
 fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let (called, mut other) = (node(&origin, "", &redis), node(&origin, "", &redis));
-    let address = other.launch.admin_address;
+    let address = other.launch.address;
+    // A node serves only once it has joined.
+    other.get("/a").assert(200, "/a");
     other.signal(libc::SIGSTOP);
     let response = called.admin("POST", "/purge?url=/a").send();
     assert!(

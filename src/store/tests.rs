@@ -141,7 +141,7 @@ fn the_ledger_keeps_fewer_large_patterns_than_small_ones() {
     };
     assert_eq!(state_after("product-1.+"), [PurgeState::Untouched; 2]);
     let mut rng = fastrand::Rng::with_seed(0);
-    let names = Vec::from_iter((0..50).map(|_| format!("{:x}", rng.u64(..))));
+    let names = Vec::from_iter((0..100).map(|_| format!("{:x}", rng.u64(..))));
     for large in [&names.join("|"), r"^/(?:[\w-]{1,64}/){1,20}p$"] {
         assert_eq!(
             state_after(large),
