@@ -2,16 +2,19 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
+use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
 
-use super::purge::{Kind, Pattern, PurgeState, Rule};
+use super::purge::{Kind, Pattern, PurgeState, Rule, names};
 use crate::clock::Sequence;
 use crate::http::Head;
 use crate::http::spelling::{canonical_url, split_host};
 
 /// This bounds their number too. Each is tried on every object that arrives from a request older than it.
 const PATTERN_MEMORY: usize = 16 << 20;
+/// More than the responses that arrive while the clients of one are being answered.
+const VERDICTS: usize = 1024;
 
 /// The seeds are those of the journal in disk format 1. Close seeds give short texts each other's hashes,
 /// which can only purge too much.
@@ -50,6 +53,13 @@ impl Entry {
     }
 }
 
+/// What the patterns up to a sequence number make of an object.
+#[derive(Clone, Copy)]
+struct Verdict {
+    tried_until: Sequence,
+    effect: PurgeState,
+}
+
 /// The latest purge of each target. When it is full it forgets the older half, and from then on
 /// treats everything older than those as purged.
 pub struct Ledger {
@@ -58,6 +68,8 @@ pub struct Ledger {
     prefix_lengths: BTreeSet<usize>,
     /// The rules that no hash stands for, oldest first.
     patterns: VecDeque<(Sequence, Rule)>,
+    /// By the hash of an object's names and its age, since every client of a fill asks about the same one.
+    verdicts: Mutex<FxHashMap<(u128, u64), Verdict>>,
     floor: Sequence,
     latest: Sequence,
     capacity: usize,
@@ -69,6 +81,7 @@ impl Ledger {
             entries: FxHashMap::default(),
             prefix_lengths: BTreeSet::new(),
             patterns: VecDeque::new(),
+            verdicts: Mutex::default(),
             floor: Sequence(0),
             latest: Sequence(0),
             capacity,
@@ -133,15 +146,6 @@ impl Ledger {
                 .map(|&length| hash(Kind::Prefix, &url[..length]))
                 .chain([hash(Kind::Url, url)])
         });
-        let recent = self
-            .patterns
-            .iter()
-            .rev()
-            .take_while(|&&(sequence, _)| sequence > since);
-        // The tables that a search fills go with the clone.
-        let by_pattern = recent
-            .filter(|(_, rule)| rule.clone().matches(head))
-            .map(|(_, rule)| rule.effect);
         hashes
             .chain([hash(Kind::Hostless, &canonical)])
             .chain(head.tags().map(|tag| hash(Kind::Tag, tag)))
@@ -152,8 +156,39 @@ impl Ledger {
                     .filter(|entry| entry.sequence > since)
             })
             .map(|entry| entry.effect)
-            .chain(by_pattern)
-            .max()
-            .unwrap_or(PurgeState::Untouched)
+            .fold(self.by_patterns(head, since), PurgeState::max)
+    }
+
+    fn by_patterns(&self, head: &Head, since: Sequence) -> PurgeState {
+        let Some(&(newest, _)) = self.patterns.back().filter(|(newest, _)| *newest > since) else {
+            return PurgeState::Untouched;
+        };
+        let names = names(head);
+        // No URL or tag has a line feed.
+        let key = (xxh3_128(&names.join(&b'\n')), since.0);
+        let known = self.verdicts.lock().get(&key).copied().unwrap_or(Verdict {
+            tried_until: since,
+            effect: PurgeState::Untouched,
+        });
+        let newest_first = self.patterns.iter().rev();
+        let effect = newest_first
+            .take_while(|(sequence, _)| *sequence > known.tried_until)
+            // The tables that a search fills go with the clone.
+            .filter(|(_, rule)| rule.clone().matches_any(&names))
+            .map(|(_, rule)| rule.effect)
+            .fold(known.effect, PurgeState::max);
+        let mut verdicts = self.verdicts.lock();
+        if verdicts.len() >= VERDICTS {
+            verdicts.clear();
+        }
+        let tried_until = newest;
+        verdicts.insert(
+            key,
+            Verdict {
+                tried_until,
+                effect,
+            },
+        );
+        effect
     }
 }

@@ -187,7 +187,11 @@ impl Rule {
     }
 
     pub fn matches(&self, head: &Head) -> bool {
-        names(head).iter().any(|name| self.matches_name(name))
+        self.matches_any(&names(head))
+    }
+
+    pub fn matches_any(&self, names: &[Vec<u8>]) -> bool {
+        names.iter().any(|name| self.matches_name(name))
     }
 
     /// The items whose names it matches. `scan` shows a visitor the names from a given one on, in order.

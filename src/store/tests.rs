@@ -125,6 +125,27 @@ fn a_fill_is_ended_by_a_change_to_its_own_url_and_by_no_other() {
 }
 
 #[test]
+fn an_object_that_is_asked_about_again_meets_the_patterns_that_came_since() {
+    let mut ledger = Ledger::new(100);
+    let steps = [("x.", false), ("t.", true), ("y.", false), ("t1", false)];
+    let states = [2, 3, 4, 5].map(|sequence| {
+        let (pattern, soft) = steps[sequence as usize - 2];
+        let target = Target::TagPattern(Expression::new(pattern).unwrap());
+        let rule = Rule::of(&Purge { target, soft }, Time(1));
+        ledger.add_rule(&rule, Sequence(sequence));
+        let state = |tag, since| ledger.purge_state(&head("a/b", tag, since), Sequence(since));
+        assert_eq!(state("u1", 1), PurgeState::Untouched);
+        [1, 3].map(|since| match state("t1", since) {
+            PurgeState::Untouched => "kept",
+            PurgeState::Gone => "gone",
+            _ => "stale",
+        })
+    });
+    let stale = ["stale", "kept"];
+    assert_eq!(states, [["kept"; 2], stale, stale, ["gone"; 2]]);
+}
+
+#[test]
 fn the_ledger_keeps_fewer_large_patterns_than_small_ones() {
     let state_after = |pattern: &str| {
         let target = Target::TagPattern(Expression::new(pattern).unwrap());
