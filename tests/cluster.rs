@@ -347,11 +347,20 @@ fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
     // A node serves only once it has joined.
     other.get("/a").assert(200, "/a");
     other.signal(libc::SIGSTOP);
-    let response = called.admin("POST", "/purge?url=/a").send();
-    assert!(
-        response.status == 503 && response.text().contains(&address.to_string()),
-        "{response:?}"
-    );
+    let assert_named = || {
+        let response = called.admin("POST", "/purge?url=/a").send();
+        assert!(
+            response.status == 503 && response.text().contains(&address.to_string()),
+            "{response:?}"
+        );
+    };
+    assert_named();
+    let redis_address = redis.address;
+    drop(redis);
+    called.wait_for_log("Redis is down");
+    let _emptied = Redis::start(redis_address);
+    called.wait_for_log("Redis is back");
+    assert_named();
 
     other.signal(libc::SIGCONT);
     called.purge_path("/a");

@@ -189,8 +189,12 @@ impl Stream {
         Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
     }
 
+    /// If Redis has lost it, it has also lost when it was last heard from.
     pub fn remember(&mut self, node: SocketAddr) -> Result<()> {
-        Ok(self.0.sadd(NODES, node.to_string())?)
+        match self.0.sadd(NODES, node.to_string())? {
+            true => self.heard_from(node),
+            false => Ok(()),
+        }
     }
 
     pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
