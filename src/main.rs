@@ -17,6 +17,7 @@ mod metrics;
 mod pem;
 mod per_thread;
 mod prefetch;
+mod processor_cache;
 mod proxy;
 mod rules;
 mod server;

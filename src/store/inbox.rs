@@ -12,6 +12,7 @@ use super::policy_thread::PolicyThread;
 use crate::clock;
 use crate::metrics::METRICS;
 use crate::per_thread::PerThread;
+use crate::processor_cache::preload;
 
 /// Hits wait for the next miss or tick, unless a thread has this many.
 const WAKE_AT_HITS: usize = 2048;
@@ -74,6 +75,8 @@ impl Inbox {
             return METRICS.policy_dropped.inc();
         }
         hits.push(request);
+        // Unlocking waits for the write, so the next one should not have to wait for memory.
+        preload(hits.spare_capacity_mut().get(..2).unwrap_or_default());
         if hits.len() == WAKE_AT_HITS {
             drop(hits);
             self.wake();

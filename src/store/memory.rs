@@ -74,6 +74,9 @@ impl Memory {
         let Some(url) = self.urls.get(&cache_key.group) else {
             return Found::Nothing;
         };
+        if let [only] = &url.variants[..] {
+            only.preload();
+        }
         // Some origins send `Vary` only to requests that have the field. So a response without it is
         // the last choice (RFC 9111 §4.1), and none at all for a request that has such a field.
         let (mut unvaried, mut other, mut rival) = (None, None, None);

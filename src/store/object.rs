@@ -1,5 +1,6 @@
 //! What is stored: a response's head, and its body, a slice of it, or nothing more.
 
+use std::slice;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -14,6 +15,7 @@ use crate::http::conditional::has_validator;
 use crate::http::freshness::{Freshness, Staleness};
 use crate::http::head::{Audience, Slicing};
 use crate::http::reuse::Stored;
+use crate::processor_cache::preload;
 
 /// A request for a response with this head and size, as the policy sees it.
 pub fn policy_request(head: &Head, size: u64, client: u32, time: Time) -> Request {
@@ -111,6 +113,20 @@ impl Object {
 
     pub fn with_encodings(self, encodings: Option<Arc<Encodings>>) -> Self {
         Self { encodings, ..self }
+    }
+
+    /// A hit reads each of these allocations, and would otherwise wait for one after the other.
+    #[inline]
+    pub fn preload(&self) {
+        preload(slice::from_ref(&*self.head));
+        match (&self.encodings, self.segments.first()) {
+            // Which body is sent is not known yet.
+            (Some(encodings), _) => preload(slice::from_ref(&**encodings)),
+            (None, Some(start)) => preload(start),
+            (None, None) => {}
+        }
+        preload(self.head.cache_key.text.as_bytes());
+        preload(self.head.fields.lines());
     }
 
     /// The body and then its encodings.
