@@ -1,6 +1,5 @@
 //! Three nodes on loopback that share keys, and purges through a real Redis.
 
-use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
@@ -39,6 +38,27 @@ impl Redis {
             address,
             process,
             _folder: folder,
+        }
+    }
+
+    fn run(&self, line: &str) {
+        let mut link = redis::Client::open(format!("redis://{}", self.address)).unwrap();
+        let words: Vec<_> = line.split(' ').collect();
+        redis::cmd(words[0])
+            .arg(&words[1..])
+            .exec(&mut link)
+            .unwrap();
+    }
+
+    /// Returns once `node` has been through its loop twice, and so has read all that Redis has now.
+    fn await_reading_by(&self, node: &Proxy) {
+        let mut link = redis::Client::open(format!("redis://{}", self.address)).unwrap();
+        let key = format!("rlcache:node:{}", node.launch.address);
+        for _ in 0..2 {
+            self.run(&format!("DEL {key}"));
+            eventually("it reports", || {
+                redis::Commands::exists(&mut link, &key).unwrap()
+            });
         }
     }
 
@@ -327,8 +347,7 @@ fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall(
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let (called, cut_off) = (node(&origin, "", &redis), Proxy::with_config(&origin, ""));
     let name = cut_off.launch.address.to_string();
-    let mut link = redis::Client::open(format!("redis://{}", redis.address)).unwrap();
-    redis::Commands::sadd::<_, _, ()>(&mut link, "rlcache:nodes", &name).unwrap();
+    redis.run(&format!("SADD rlcache:nodes {name}"));
     for signal in [libc::SIGCONT, libc::SIGSTOP, libc::SIGCONT] {
         cut_off.signal(signal);
         let response = called.admin("POST", "/purge?url=/a").send();
@@ -347,20 +366,13 @@ fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
     // A node serves only once it has joined.
     other.get("/a").assert(200, "/a");
     other.signal(libc::SIGSTOP);
-    let assert_named = || {
-        let response = called.admin("POST", "/purge?url=/a").send();
-        assert!(
-            response.status == 503 && response.text().contains(&address.to_string()),
-            "{response:?}"
-        );
-    };
-    assert_named();
+    assert_purge_names(&called, &other);
     let redis_address = redis.address;
     drop(redis);
     called.wait_for_log("Redis is down");
     let _emptied = Redis::start(redis_address);
     called.wait_for_log("Redis is back");
-    assert_named();
+    assert_purge_names(&called, &other);
 
     other.signal(libc::SIGCONT);
     called.purge_path("/a");
@@ -368,6 +380,65 @@ fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
     other.wait_for_exit();
     let _silent = std::net::TcpListener::bind(address).unwrap();
     called.purge_path("/a");
+}
+
+/// Two nodes that share only purges, of which the first knows the second.
+fn acquainted(origin: &Origin, redis: &Redis) -> (Proxy, Proxy) {
+    let (called, other) = (node(origin, "", redis), node(origin, "", redis));
+    other.get("/a").assert(200, "/a");
+    redis.await_reading_by(&called);
+    (called, other)
+}
+
+fn assert_purge_names(called: &Proxy, other: &Proxy) {
+    let response = called.admin("POST", "/purge?url=/a").send();
+    let names_it = response.text().contains(&other.launch.address.to_string());
+    assert!(response.status == 503 && names_it, "{response:?}");
+}
+
+#[test]
+fn a_purge_straight_after_redis_is_emptied_waits_for_every_node() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, other) = acquainted(&origin, &redis);
+    for _ in 0..3 {
+        other.get("/a");
+        redis.run("FLUSHALL");
+        called.purge_path("/a");
+        assert!(!is_cached(&other, "/a"));
+    }
+    other.signal(libc::SIGSTOP);
+    redis.run("FLUSHALL");
+    assert_purge_names(&called, &other);
+}
+
+#[test]
+fn a_node_that_starts_after_redis_has_lost_a_silent_node_waits_for_it() {
+    // The second is what a snapshot of over a minute ago leaves.
+    for loss in ["FLUSHALL", "DEL rlcache:heard:NODE"] {
+        let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+        let (witness, silent) = acquainted(&origin, &redis);
+        silent.signal(libc::SIGSTOP);
+        redis.run(&loss.replace("NODE", &silent.launch.address.to_string()));
+        redis.await_reading_by(&witness);
+        assert_purge_names(&node(&origin, "", &redis), &silent);
+    }
+}
+
+#[test]
+fn a_node_that_has_left_is_not_waited_for_after_redis_is_emptied() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, mut other) = acquainted(&origin, &redis);
+    other.signal(SIGTERM);
+    other.wait_for_exit();
+    let _silent = std::net::TcpListener::bind(other.launch.address).unwrap();
+    redis.await_reading_by(&called);
+    redis.run("FLUSHALL");
+    called.purge_path("/a");
+
+    redis.await_reading_by(&called);
+    let mut link = redis::Client::open(format!("redis://{}", redis.address)).unwrap();
+    let nodes: Vec<String> = redis::Commands::smembers(&mut link, "rlcache:nodes").unwrap();
+    assert_eq!(nodes, [called.launch.address.to_string()]);
 }
 
 #[test]
@@ -410,10 +481,7 @@ fn a_running_node_notices_that_redis_has_been_emptied() {
     let node = node(&origin, "", &redis);
     node.purge_path("/earlier");
     node.get("/a");
-    TcpStream::connect(redis.address)
-        .unwrap()
-        .write_all(b"FLUSHALL\r\n")
-        .unwrap();
+    redis.run("FLUSHALL");
     eventually("it drops what a lost purge may have been for", || {
         !is_cached(&node, "/a")
     });

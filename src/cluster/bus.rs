@@ -50,7 +50,7 @@ impl Bus {
         let sender = fastrand::u64(..);
         let stopped = Arc::new(AtomicBool::new(false));
         let follower = Follower::new(proxy, client.clone(), sender);
-        let node = follower.node;
+        let (node, roster) = (follower.node, follower.roster.clone());
         follower.start(stopped.clone())?;
 
         let (outbox, letters) = sync_channel(OUTBOX);
@@ -60,7 +60,7 @@ impl Bus {
             .spawn(move || post(posting, sender, letters))?;
         let bus = Arc::new(Self {
             outbox,
-            confirmations: Confirmations::start(proxy, client.clone())?,
+            confirmations: Confirmations::start(proxy, client.clone(), roster)?,
             stopped,
             client,
             node,

@@ -13,7 +13,8 @@ use redis::Client;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use super::stream::{Kept, Place, Stream};
+use super::roster::Roster;
+use super::stream::{Kept, Place};
 use crate::proxy::Proxy;
 use crate::upstream::probe::{Liveness, probe};
 
@@ -37,16 +38,18 @@ struct Call {
 struct Asker {
     proxy: Arc<Proxy>,
     stream: Kept,
+    roster: Arc<Roster>,
     runtime: Handle,
 }
 
 impl Confirmations {
     /// Nodes are probed on the caller's runtime.
-    pub fn start(proxy: &Arc<Proxy>, client: Client) -> Result<Self> {
+    pub fn start(proxy: &Arc<Proxy>, client: Client, roster: Arc<Roster>) -> Result<Self> {
         let (sender, arrivals) = channel();
         let asker = Asker {
             proxy: proxy.clone(),
             stream: Kept::new(client),
+            roster,
             runtime: Handle::current(),
         };
         std::thread::Builder::new()
@@ -103,7 +106,8 @@ impl Asker {
         let config = self.proxy.config();
         let listed = config.cluster.as_ref().map_or(&[][..], |it| &it.nodes);
         if known < calls.len() {
-            let nodes = self.stream.ask(Stream::nodes)?;
+            self.stream.ask(|stream| self.roster.reconcile(stream))?;
+            let nodes = self.roster.nodes();
             for call in &mut calls[known..] {
                 call.waiting.extend(nodes.iter().chain(listed));
             }
@@ -126,7 +130,8 @@ impl Asker {
             let has_left = match liveness {
                 Liveness::Down => true,
                 Liveness::Silent => {
-                    !listed.contains(&node) && !self.stream.ask(|stream| stream.expects(node))?
+                    self.stream.ask(|stream| self.roster.reconcile(stream))?;
+                    !listed.contains(&node) && !self.roster.expects(node)
                 }
                 Liveness::Serving => {
                     self.stream.ask(|stream| stream.heard_from(node))?;

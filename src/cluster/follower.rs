@@ -13,6 +13,7 @@ use anyhow::{Result, ensure};
 use prometheus::IntGauge;
 use redis::{Client, ConnectionAddr};
 
+use super::roster::Roster;
 use super::stream::{BATCH, LENGTH, Message, Place, Stream, Wait};
 use crate::http::purging::{Purge, Target};
 use crate::proxy::Proxy;
@@ -51,8 +52,7 @@ pub struct Follower {
     /// This process's own purges are already applied.
     own_sender: u64,
     pub node: SocketAddr,
-    /// The nodes that Redis last listed. If it loses them, one that is cut off must not be forgotten.
-    nodes: Vec<SocketAddr>,
+    pub roster: Arc<Roster>,
     place_file: Option<PathBuf>,
     knowledge: Knowledge,
     /// The place in the file, and a later one that waits for its purges to be durable.
@@ -89,7 +89,7 @@ impl Follower {
             client,
             own_sender,
             node,
-            nodes: Vec::new(),
+            roster: Arc::default(),
             place_file,
             knowledge,
             saved: None,
@@ -132,9 +132,6 @@ impl Follower {
 
     fn catch_up(&mut self) -> Result<Stream> {
         let mut stream = Stream::connect(&self.client)?;
-        self.nodes
-            .iter()
-            .try_for_each(|&node| stream.remember(node))?;
         let end = stream.end()?;
         let trimmed = stream.len()? >= LENGTH;
         let start = Place::default();
@@ -193,7 +190,7 @@ impl Follower {
         }
         self.knowledge = Knowledge::Current(place);
         stream.report(self.node, place)?;
-        self.nodes = stream.nodes()?;
+        self.roster.reconcile(stream)?;
         self.save(place);
         Ok(entries.len())
     }

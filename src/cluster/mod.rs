@@ -3,6 +3,7 @@
 mod bus;
 mod confirmation;
 mod follower;
+mod roster;
 mod stream;
 
 pub use bus::Bus;

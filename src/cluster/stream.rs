@@ -1,5 +1,6 @@
 //! What the cluster keeps in Redis: one stream of purges, the nodes that follow it, and each one's place.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
@@ -9,13 +10,16 @@ use anyhow::{Context, Result};
 use redis::streams::{
     StreamId, StreamMaxlen, StreamRangeReply, StreamReadOptions, StreamReadReply,
 };
-use redis::{Client, Commands, Connection};
+use redis::{Client, Commands, Connection, ExistenceCheck, SetExpiry, SetOptions};
 
 use crate::http::purging::{Expression, Purge, Target};
 
 const STREAM: &str = "rlcache:purges";
 const NODES: &str = "rlcache:nodes";
 const VERSION: &str = "1";
+/// The values of a node's `heard_key`.
+const ALIVE: &str = "alive";
+const LEFT: &str = "left";
 /// The stream keeps at least this many purges.
 pub const LENGTH: usize = 100_000;
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -58,6 +62,17 @@ pub struct Entry {
     pub sender: Option<u64>,
     /// `None` if this version cannot read it.
     pub purge: Option<Purge>,
+}
+
+/// The last word that Redis has of a node.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sign {
+    /// It may be silent for this much longer.
+    Alive(Duration),
+    /// It has signed off, or was found to be down.
+    Left,
+    /// The word is too old, or Redis has lost it.
+    None,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -179,39 +194,58 @@ impl Stream {
             place.to_string(),
             PLACE_MILLISECONDS,
         );
-        report.set_ex(heard_key(node), "", SILENCE_SECONDS);
+        report.set_ex(heard_key(node), ALIVE, SILENCE_SECONDS);
         Ok(report.exec(&mut self.0)?)
     }
 
     /// The nodes that have reported, and have not been found to be down since.
-    pub fn nodes(&mut self) -> Result<Vec<SocketAddr>> {
+    pub fn nodes(&mut self) -> Result<BTreeSet<SocketAddr>> {
         let names: Vec<String> = self.0.smembers(NODES)?;
         Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
     }
 
-    /// If Redis has lost it, it has also lost when it was last heard from.
-    pub fn remember(&mut self, node: SocketAddr) -> Result<()> {
-        match self.0.sadd(NODES, node.to_string())? {
-            true => self.heard_from(node),
-            false => Ok(()),
+    pub fn signs(&mut self, nodes: &BTreeSet<SocketAddr>) -> Result<Vec<Sign>> {
+        if nodes.is_empty() {
+            return Ok(Vec::new());
         }
+        let mut questions = redis::pipe();
+        for &node in nodes {
+            questions.get(heard_key(node)).pttl(heard_key(node));
+        }
+        let answers: Vec<(Option<String>, i64)> = questions.query(&mut self.0)?;
+        let sign = |(word, left): &(Option<String>, i64)| match (word.as_deref(), *left) {
+            (Some(LEFT), _) => Sign::Left,
+            (Some(_), 0..) => Sign::Alive(Duration::from_millis(left.unsigned_abs())),
+            _ => Sign::None,
+        };
+        Ok(answers.iter().map(sign).collect())
     }
 
+    /// Lists a node again, as alive for what is left of its `patience` unless Redis has newer word of it.
+    pub fn restore(&mut self, node: SocketAddr, patience: Duration) -> Result<()> {
+        let mut restore = redis::pipe();
+        restore.sadd(NODES, node.to_string());
+        if let milliseconds @ 1.. = patience.as_millis() as u64 {
+            let if_absent = SetOptions::default()
+                .conditional_set(ExistenceCheck::NX)
+                .with_expiration(SetExpiry::PX(milliseconds));
+            restore.set_options(heard_key(node), ALIVE, if_absent);
+        }
+        Ok(restore.exec(&mut self.0)?)
+    }
+
+    /// It is signed off first, or the other nodes would take its absence for a loss.
     pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
+        self.sign_off(node)?;
         Ok(self.0.srem(NODES, node.to_string())?)
     }
 
     pub fn heard_from(&mut self, node: SocketAddr) -> Result<()> {
-        Ok(self.0.set_ex(heard_key(node), "", SILENCE_SECONDS)?)
+        Ok(self.0.set_ex(heard_key(node), ALIVE, SILENCE_SECONDS)?)
     }
 
     pub fn sign_off(&mut self, node: SocketAddr) -> Result<()> {
-        Ok(self.0.del(heard_key(node))?)
-    }
-
-    /// Whether it has shown life too lately to have left without signing off.
-    pub fn expects(&mut self, node: SocketAddr) -> Result<bool> {
-        Ok(self.0.exists(heard_key(node))?)
+        Ok(self.0.set_ex(heard_key(node), LEFT, SILENCE_SECONDS)?)
     }
 
     /// `None` if it has not reported lately.
