@@ -50,11 +50,11 @@ impl Redis {
             .unwrap();
     }
 
-    /// Returns once `node` has been through its loop twice, and so has read all that Redis has now.
+    /// Returns once `node` has reported thrice, and so has read all that Redis has now.
     fn await_reading_by(&self, node: &Proxy) {
         let mut link = redis::Client::open(format!("redis://{}", self.address)).unwrap();
         let key = format!("rlcache:node:{}", node.launch.address);
-        for _ in 0..2 {
+        for _ in 0..3 {
             self.run(&format!("DEL {key}"));
             eventually("it reports", || {
                 redis::Commands::exists(&mut link, &key).unwrap()
@@ -413,8 +413,12 @@ fn a_purge_straight_after_redis_is_emptied_waits_for_every_node() {
 
 #[test]
 fn a_node_that_starts_after_redis_has_lost_a_silent_node_waits_for_it() {
-    // The second is what a snapshot of over a minute ago leaves.
-    for loss in ["FLUSHALL", "DEL rlcache:heard:NODE"] {
+    // The last two are what snapshots leave: an old one, and one from before the node's restart.
+    for loss in [
+        "FLUSHALL",
+        "DEL rlcache:heard:NODE",
+        "SET rlcache:heard:NODE left EX 30",
+    ] {
         let (origin, redis) = (echo_origin(), Redis::start(free_address()));
         let (witness, silent) = acquainted(&origin, &redis);
         silent.signal(libc::SIGSTOP);
@@ -425,7 +429,7 @@ fn a_node_that_starts_after_redis_has_lost_a_silent_node_waits_for_it() {
 }
 
 #[test]
-fn a_node_that_has_left_is_not_waited_for_after_redis_is_emptied() {
+fn a_node_that_has_left_is_not_waited_for_after_redis_has_lost_that() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let (called, mut other) = acquainted(&origin, &redis);
     other.signal(SIGTERM);
@@ -433,6 +437,13 @@ fn a_node_that_has_left_is_not_waited_for_after_redis_is_emptied() {
     let _silent = std::net::TcpListener::bind(other.launch.address).unwrap();
     redis.await_reading_by(&called);
     redis.run("FLUSHALL");
+    called.purge_path("/a");
+    // A snapshot from before it left.
+    redis.run(&format!("SADD rlcache:nodes {}", other.launch.address));
+    redis.run(&format!(
+        "SET rlcache:heard:{} alive EX 30",
+        other.launch.address
+    ));
     called.purge_path("/a");
 
     redis.await_reading_by(&called);

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 
 use super::confirmation::Confirmations;
 use super::follower::{self, Follower};
-use super::stream::{Kept, Message, Place, Stream};
+use super::stream::{Kept, Message, Place, Presence, Stream};
 use crate::http::purging::Purge;
 use crate::proxy::{Cluster, Proxy};
 
@@ -83,8 +83,9 @@ impl Bus {
         let (client, node) = (self.client.clone(), self.node);
         let (done, outcome) = oneshot::channel();
         // On no thread of the runtime, whose end would wait for a Redis that hangs.
-        let sign_off =
-            move || done.send(Stream::connect(&client).and_then(|mut it| it.sign_off(node)));
+        let sign_off = move || {
+            done.send(Stream::connect(&client).and_then(|mut it| it.note(node, Presence::Left)))
+        };
         if std::thread::Builder::new().spawn(sign_off).is_ok() {
             tokio::time::timeout(SEND_PATIENCE, outcome).await.ok();
         }

@@ -14,7 +14,7 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use super::roster::Roster;
-use super::stream::{Kept, Place};
+use super::stream::{Kept, Place, Presence};
 use crate::proxy::Proxy;
 use crate::upstream::probe::{Liveness, probe};
 
@@ -106,8 +106,7 @@ impl Asker {
         let config = self.proxy.config();
         let listed = config.cluster.as_ref().map_or(&[][..], |it| &it.nodes);
         if known < calls.len() {
-            self.stream.ask(|stream| self.roster.reconcile(stream))?;
-            let nodes = self.roster.nodes();
+            let nodes = self.stream.ask(|stream| self.roster.reconcile(stream))?;
             for call in &mut calls[known..] {
                 call.waiting.extend(nodes.iter().chain(listed));
             }
@@ -125,21 +124,29 @@ impl Asker {
             absent.extend(unprobed.filter(|node| places[node].is_none()));
         }
         let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
-        for (&node, liveness) in absent.iter().zip(self.runtime.block_on(probes)) {
+        let found = self.runtime.block_on(probes);
+        // A node may have signed off meanwhile.
+        if found
+            .iter()
+            .any(|liveness| matches!(liveness, Liveness::Silent))
+        {
+            self.stream.ask(|stream| self.roster.reconcile(stream))?;
+        }
+        for (&node, liveness) in absent.iter().zip(found) {
             // A node that is not listed may be one that no other can reach, or one that has left for good.
             let has_left = match liveness {
                 Liveness::Down => true,
-                Liveness::Silent => {
-                    self.stream.ask(|stream| self.roster.reconcile(stream))?;
-                    !listed.contains(&node) && !self.roster.expects(node)
-                }
+                Liveness::Silent => !listed.contains(&node) && !self.roster.expects(node),
                 Liveness::Serving => {
-                    self.stream.ask(|stream| stream.heard_from(node))?;
+                    self.stream
+                        .ask(|stream| stream.note(node, Presence::Alive))?;
                     false
                 }
             };
             if has_left {
-                self.stream.ask(|stream| stream.forget(node))?;
+                self.stream
+                    .ask(|stream| stream.note(node, Presence::Left))?;
+                self.stream.ask(|stream| stream.unlist(node))?;
                 for call in &mut *calls {
                     call.waiting.remove(&node);
                 }

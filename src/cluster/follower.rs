@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use prometheus::IntGauge;
@@ -23,6 +23,8 @@ use crate::store::receipt::Receipt;
 const PLACE_FILE: &str = "purge-stream";
 const PLACE_FORMAT: &str = "1 ";
 const RETRY: Duration = Duration::from_millis(200);
+/// Under a stream of purges, the roster is not read again with each one.
+const ROSTER_INTERVAL: Duration = Duration::from_millis(250);
 
 static CONNECTED: LazyLock<IntGauge> = LazyLock::new(|| {
     let help = "1 while this node follows the cluster's purges in Redis.";
@@ -53,6 +55,7 @@ pub struct Follower {
     own_sender: u64,
     pub node: SocketAddr,
     pub roster: Arc<Roster>,
+    roster_due: Instant,
     place_file: Option<PathBuf>,
     knowledge: Knowledge,
     /// The place in the file, and a later one that waits for its purges to be durable.
@@ -90,6 +93,7 @@ impl Follower {
             own_sender,
             node,
             roster: Arc::default(),
+            roster_due: Instant::now(),
             place_file,
             knowledge,
             saved: None,
@@ -190,7 +194,10 @@ impl Follower {
         }
         self.knowledge = Knowledge::Current(place);
         stream.report(self.node, place)?;
-        self.roster.reconcile(stream)?;
+        if Instant::now() >= self.roster_due {
+            self.roster.reconcile(stream)?;
+            self.roster_due = Instant::now() + ROSTER_INTERVAL;
+        }
         self.save(place);
         Ok(entries.len())
     }

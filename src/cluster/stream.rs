@@ -10,16 +10,13 @@ use anyhow::{Context, Result};
 use redis::streams::{
     StreamId, StreamMaxlen, StreamRangeReply, StreamReadOptions, StreamReadReply,
 };
-use redis::{Client, Commands, Connection, ExistenceCheck, SetExpiry, SetOptions};
+use redis::{Client, Commands, Connection};
 
 use crate::http::purging::{Expression, Purge, Target};
 
 const STREAM: &str = "rlcache:purges";
 const NODES: &str = "rlcache:nodes";
 const VERSION: &str = "1";
-/// The values of a node's `heard_key`.
-const ALIVE: &str = "alive";
-const LEFT: &str = "left";
 /// The stream keeps at least this many purges.
 pub const LENGTH: usize = 100_000;
 const TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,8 +24,6 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 const BLOCK_MILLISECONDS: usize = 500;
 /// A node that has not reported for this long is down, or cut off from Redis.
 const PLACE_MILLISECONDS: u64 = 1500;
-/// A node that has reported, or answered a probe, is not taken to have left for a silence shorter than this.
-const SILENCE_SECONDS: u64 = 60;
 pub const BATCH: usize = 500;
 
 /// The ID of a stream entry.
@@ -64,15 +59,33 @@ pub struct Entry {
     pub purge: Option<Purge>,
 }
 
-/// The last word that Redis has of a node.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Sign {
-    /// It may be silent for this much longer.
-    Alive(Duration),
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Presence {
+    /// It has reported, or answered a probe.
+    Alive,
     /// It has signed off, or was found to be down.
     Left,
-    /// The word is too old, or Redis has lost it.
-    None,
+}
+
+impl Presence {
+    fn value(self) -> &'static str {
+        match self {
+            Self::Alive => "alive",
+            Self::Left => "left",
+        }
+    }
+}
+
+/// What was last heard of a node.
+#[derive(Clone, Copy)]
+pub struct Word {
+    pub presence: Presence,
+    pub lasts: Duration,
+}
+
+impl Word {
+    /// A node that was alive is not taken to have left for a silence shorter than this.
+    pub const LIFETIME: Duration = Duration::from_secs(60);
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -194,7 +207,11 @@ impl Stream {
             place.to_string(),
             PLACE_MILLISECONDS,
         );
-        report.set_ex(heard_key(node), ALIVE, SILENCE_SECONDS);
+        report.set_ex(
+            heard_key(node),
+            Presence::Alive.value(),
+            Word::LIFETIME.as_secs(),
+        );
         Ok(report.exec(&mut self.0)?)
     }
 
@@ -204,48 +221,49 @@ impl Stream {
         Ok(names.iter().filter_map(|name| name.parse().ok()).collect())
     }
 
-    pub fn signs(&mut self, nodes: &BTreeSet<SocketAddr>) -> Result<Vec<Sign>> {
+    /// The last word of each. `None` if that is too old, or Redis has lost it.
+    pub fn words(&mut self, nodes: &BTreeSet<SocketAddr>) -> Result<Vec<Option<Word>>> {
         if nodes.is_empty() {
             return Ok(Vec::new());
         }
+        // A word must not change between its value and its time.
         let mut questions = redis::pipe();
+        questions.atomic();
         for &node in nodes {
             questions.get(heard_key(node)).pttl(heard_key(node));
         }
         let answers: Vec<(Option<String>, i64)> = questions.query(&mut self.0)?;
-        let sign = |(word, left): &(Option<String>, i64)| match (word.as_deref(), *left) {
-            (Some(LEFT), _) => Sign::Left,
-            (Some(_), 0..) => Sign::Alive(Duration::from_millis(left.unsigned_abs())),
-            _ => Sign::None,
+        let word = |(value, milliseconds): (Option<String>, i64)| {
+            let has_left = value? == Presence::Left.value();
+            Some(Word {
+                presence: if has_left {
+                    Presence::Left
+                } else {
+                    Presence::Alive
+                },
+                lasts: Duration::from_millis(milliseconds.try_into().ok()?).min(Word::LIFETIME),
+            })
         };
-        Ok(answers.iter().map(sign).collect())
+        Ok(answers.into_iter().map(word).collect())
     }
 
-    /// Lists a node again, as alive for what is left of its `patience` unless Redis has newer word of it.
-    pub fn restore(&mut self, node: SocketAddr, patience: Duration) -> Result<()> {
-        let mut restore = redis::pipe();
-        restore.sadd(NODES, node.to_string());
-        if let milliseconds @ 1.. = patience.as_millis() as u64 {
-            let if_absent = SetOptions::default()
-                .conditional_set(ExistenceCheck::NX)
-                .with_expiration(SetExpiry::PX(milliseconds));
-            restore.set_options(heard_key(node), ALIVE, if_absent);
-        }
-        Ok(restore.exec(&mut self.0)?)
+    pub fn restore(&mut self, node: SocketAddr, word: Word) -> Result<()> {
+        let (value, milliseconds) = (word.presence.value(), word.lasts.as_millis() as u64);
+        Ok(self.0.pset_ex(heard_key(node), value, milliseconds)?)
     }
 
-    /// It is signed off first, or the other nodes would take its absence for a loss.
-    pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
-        self.sign_off(node)?;
+    pub fn note(&mut self, node: SocketAddr, presence: Presence) -> Result<()> {
+        let lasts = Word::LIFETIME;
+        self.restore(node, Word { presence, lasts })
+    }
+
+    pub fn list(&mut self, node: SocketAddr) -> Result<()> {
+        Ok(self.0.sadd(NODES, node.to_string())?)
+    }
+
+    /// Unless its last word is that it has left, the other nodes list it again.
+    pub fn unlist(&mut self, node: SocketAddr) -> Result<()> {
         Ok(self.0.srem(NODES, node.to_string())?)
-    }
-
-    pub fn heard_from(&mut self, node: SocketAddr) -> Result<()> {
-        Ok(self.0.set_ex(heard_key(node), ALIVE, SILENCE_SECONDS)?)
-    }
-
-    pub fn sign_off(&mut self, node: SocketAddr) -> Result<()> {
-        Ok(self.0.set_ex(heard_key(node), LEFT, SILENCE_SECONDS)?)
     }
 
     /// `None` if it has not reported lately.
