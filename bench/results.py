@@ -59,6 +59,12 @@ def ratio(samples: Samples, contender: str, base: str, column: str) -> float:
     return median(samples, contender, column) / median(samples, base, column)
 
 
+def ratio_by_round(samples: Samples, contender: str, base: str, column: str) -> float:
+    """The median of each round's own ratio, which a drift in the machine's speed moves less."""
+    rounds = zip(samples[contender], samples[base], strict=False)
+    return statistics.median(ours[column] / theirs[column] for ours, theirs in rounds)
+
+
 def met(condition: bool) -> str:
     return "met" if condition else "NOT MET"
 
