@@ -258,7 +258,7 @@ fn prefetching_stops_when_the_origin_fails() {
     let status = Arc::new(AtomicU16::new(200));
     let shared = status.clone();
     let origin = Origin::start(move |request| match shared.load(Relaxed) {
-        status @ 500.. if request.target.starts_with("/image") => Reply::new(status),
+        status @ 500.. if request.header("sec-purpose").is_some() => Reply::new(status),
         _ => public_page(),
     });
     let proxy = browsed(&origin, "concurrency = 1");
@@ -269,8 +269,10 @@ fn prefetching_stops_when_the_origin_fails() {
         visit(&proxy, &format!("/page/{}", pages.next().unwrap()));
         proxy.metric(&skipped("unhealthy")) > 0.0
     });
+    let sent = prefetches(&origin).len();
+    assert!(sent - before < PAGES / 2, "{sent} after {before}");
     (0..PAGES).for_each(|page| drop(visit(&proxy, &format!("/page/{page}"))));
-    assert!(prefetches(&origin).len() - before < PAGES / 2);
+    assert_eq!(prefetches(&origin).len(), sent);
 }
 
 #[test]

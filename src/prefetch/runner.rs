@@ -61,6 +61,8 @@ struct Runner {
 
 enum Outcome {
     Stored,
+    /// It was cached or on its way already, which says nothing of the origin.
+    NotSent,
     Failed(Instant),
 }
 
@@ -119,7 +121,10 @@ impl Runner {
                 return (origin, Outcome::Failed(Instant::now()));
             }
             listing.release();
-            (origin, Outcome::Stored)
+            match fetched {
+                true => (origin, Outcome::Stored),
+                false => (origin, Outcome::NotSent),
+            }
         });
         // Lets the fill begin, so that it is counted before the next one is considered.
         tokio::task::yield_now().await;
@@ -134,7 +139,7 @@ impl Runner {
                     let failures = self.failures.entry(origin).or_insert((0, time));
                     *failures = (failures.0.saturating_add(1), time);
                 }
-                Err(_) => {}
+                Ok((_, Outcome::NotSent)) | Err(_) => {}
             }
         }
         let failures = self.failures.get(origin);
