@@ -109,6 +109,10 @@ impl Runner {
             }
             tokio::time::sleep(POLL).await;
         }
+        // A client has fetched it meanwhile, so the listing could no longer show a failure.
+        if !listing.is_queued() {
+            return Ok(());
+        }
         let (proxy, listing) = (self.proxy.clone(), listing.clone());
         self.running.spawn(async move {
             let fetched = proxy
