@@ -2,7 +2,7 @@
 //! the limits on prefetching.
 
 use std::fmt::Write;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
@@ -255,14 +255,28 @@ fn prefetching_yields_to_the_fills_of_clients() {
 
 #[test]
 fn prefetching_stops_when_the_origin_fails() {
-    let status = Arc::new(AtomicU16::new(200));
-    let shared = status.clone();
-    let origin = Origin::start(move |request| match shared.load(Relaxed) {
-        status @ 500.. if request.header("sec-purpose").is_some() => Reply::new(status),
+    assert_prefetching_stops_at(|| Reply::new(503));
+}
+
+#[test]
+fn prefetching_stops_when_bodies_are_cut() {
+    assert_prefetching_stops_at(|| public_page().cut_at(PAGE / 2));
+}
+
+#[test]
+fn prefetching_stops_when_responses_are_private() {
+    assert_prefetching_stops_at(|| Reply::new(200).cache_control("private"));
+}
+
+fn assert_prefetching_stops_at(failure: fn() -> Reply) {
+    let fails = Arc::new(AtomicBool::new(false));
+    let shared = fails.clone();
+    let origin = Origin::start(move |request| match request.header("sec-purpose") {
+        Some(_) if shared.load(Relaxed) => failure(),
         _ => public_page(),
     });
     let proxy = browsed(&origin, "concurrency = 1");
-    status.store(503, Relaxed);
+    fails.store(true, Relaxed);
     let before = prefetches(&origin).len();
     let mut pages = (0..PAGES).cycle();
     eventually("a prefetch is skipped", || {

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use super::catalogue::Listing;
 use super::metrics::{METRICS, Skip};
 use crate::http::Url;
-use crate::proxy::Proxy;
+use crate::proxy::{Prefetched, Proxy};
 
 const QUEUE_LENGTH: usize = 256;
 /// A prediction that has waited this long is dropped.
@@ -53,17 +53,15 @@ pub fn start(proxy: Arc<Proxy>) -> Queue {
 struct Runner {
     proxy: Arc<Proxy>,
     allowance: Allowance,
-    /// Each prefetch ends with its origin's name and its outcome.
-    running: JoinSet<(String, Outcome)>,
+    running: JoinSet<Ended>,
     /// For each origin, its failures in a row and the time of the last.
     failures: FxHashMap<String, (u32, Instant)>,
 }
 
-enum Outcome {
-    Stored,
-    /// It was cached or on its way already, which says nothing of the origin.
-    NotSent,
-    Failed(Instant),
+struct Ended {
+    origin: String,
+    outcome: Prefetched,
+    time: Instant,
 }
 
 impl Runner {
@@ -85,7 +83,7 @@ impl Runner {
             .ok_or(Skip::Unknown)?
             .origin
             .clone();
-        loop {
+        self.allowance = loop {
             if !self.is_healthy(&origin) {
                 return Err(Skip::Unhealthy);
             }
@@ -94,40 +92,35 @@ impl Runner {
                 .running
                 .len()
                 .max(crate::metrics::METRICS.fills.get() as usize);
-            let obstacle = if fills >= limits.concurrency {
-                Skip::Busy
-            } else if self
-                .allowance
-                .spend(listing.size, limits.bytes_per_second, Instant::now())
-            {
-                break;
-            } else {
-                Skip::Budget
+            let now = Instant::now();
+            let room = match fills < limits.concurrency {
+                true => (self.allowance)
+                    .after(listing.size, limits.bytes_per_second, now)
+                    .ok_or(Skip::Budget),
+                false => Err(Skip::Busy),
             };
-            if Instant::now() >= deadline {
-                return Err(obstacle);
+            // The request that it was meant to forestall has come, and been answered.
+            let is_overtaken = !listing.is_queued();
+            match room {
+                Ok(_) if is_overtaken => return Ok(()),
+                Ok(left) => break left,
+                Err(obstacle) if is_overtaken || now >= deadline => return Err(obstacle),
+                Err(_) => tokio::time::sleep(POLL).await,
             }
-            tokio::time::sleep(POLL).await;
-        }
-        // A client has fetched it meanwhile, so the listing could no longer show a failure.
-        if !listing.is_queued() {
-            return Ok(());
-        }
+        };
         let (proxy, listing) = (self.proxy.clone(), listing.clone());
         self.running.spawn(async move {
-            let fetched = proxy
-                .clone()
+            let outcome = proxy
                 .prefetch(listing.cache_key.clone(), listing.codings)
                 .await;
-            // The catalogue releases the listing when the policy thread sees a storable response.
-            proxy.store.catch_up().await;
-            if fetched && listing.is_queued() {
-                return (origin, Outcome::Failed(Instant::now()));
+            // Otherwise it is for the catalogue to release it, when it sees a storable response.
+            if outcome == Prefetched::NotSent {
+                listing.release();
             }
-            listing.release();
-            match fetched {
-                true => (origin, Outcome::Stored),
-                false => (origin, Outcome::NotSent),
+            Ended {
+                origin,
+                outcome,
+                time: Instant::now(),
             }
         });
         // Lets the fill begin, so that it is counted before the next one is considered.
@@ -137,13 +130,14 @@ impl Runner {
 
     fn is_healthy(&mut self, origin: &str) -> bool {
         while let Some(ended) = self.running.try_join_next() {
-            match ended {
-                Ok((origin, Outcome::Stored)) => drop(self.failures.remove(&origin)),
-                Ok((origin, Outcome::Failed(time))) => {
-                    let failures = self.failures.entry(origin).or_insert((0, time));
-                    *failures = (failures.0.saturating_add(1), time);
+            let Ok(ended) = ended else { continue };
+            match ended.outcome {
+                Prefetched::NotSent => {}
+                Prefetched::Storable => drop(self.failures.remove(&ended.origin)),
+                Prefetched::Failed => {
+                    let failures = self.failures.entry(ended.origin).or_insert((0, ended.time));
+                    *failures = (failures.0.saturating_add(1), ended.time);
                 }
-                Ok((_, Outcome::NotSent)) | Err(_) => {}
             }
         }
         let failures = self.failures.get(origin);
@@ -173,14 +167,11 @@ impl Allowance {
         Self { earned: now }
     }
 
-    fn spend(&mut self, bytes: u64, bytes_per_second: u64, now: Instant) -> bool {
-        let price = Duration::try_from_secs_f64(bytes as f64 / bytes_per_second as f64);
-        let earned = price
-            .ok()
-            .and_then(|price| self.earned.max(now).checked_add(price));
-        let earned = earned.filter(|_| self.earned < now + Self::SAVINGS);
-        self.earned = earned.unwrap_or(self.earned);
-        earned.is_some()
+    /// What is left once `bytes` are spent. `None` if it is used up.
+    fn after(&self, bytes: u64, bytes_per_second: u64, now: Instant) -> Option<Self> {
+        let price = Duration::try_from_secs_f64(bytes as f64 / bytes_per_second as f64).ok()?;
+        let earned = self.earned.max(now).checked_add(price)?;
+        (self.earned < now + Self::SAVINGS).then_some(Self { earned })
     }
 }
 
@@ -193,15 +184,14 @@ mod tests {
         let start = Instant::now();
         let mut allowance = Allowance::new(start);
         let times = (100_000..110_000).map(|millis| start + Duration::from_millis(millis));
-        assert_eq!(
-            times.filter(|now| allowance.spend(500, 1000, *now)).count(),
-            22
-        );
+        let spent =
+            times.filter_map(|now| allowance.after(500, 1000, now).map(|left| allowance = left));
+        assert_eq!(spent.count(), 22);
     }
 
     #[test]
     fn a_rate_of_zero_allows_nothing() {
         let now = Instant::now();
-        assert!(!Allowance::new(now).spend(1, 0, now));
+        assert!(Allowance::new(now).after(1, 0, now).is_none());
     }
 }

@@ -43,6 +43,7 @@ pub use connection::Connection;
 pub use explain::Question;
 use fill::CacheLocks;
 use precedents::Precedents;
+pub use prefetch::Prefetched;
 pub use purge::Purged;
 use rate_limits::RateLimits;
 use refusals::Refusals;

@@ -14,12 +14,26 @@ use crate::http::{CacheKey, Fields, Request, Url};
 use crate::rules::Course;
 use crate::rules::forwarding::Hop;
 
+/// What became of a prefetch.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Prefetched {
+    /// The object was cached or on its way, or the rules keep it from the cache. That says nothing of the origin.
+    NotSent,
+    /// The origin sent a whole 200 that may be stored.
+    Storable,
+    Failed,
+}
+
 impl Proxy {
     /// Fetches an object on no client's behalf, unless it is in memory or on its way. The request has
-    /// no cookies and no credentials. It returns when the fill has ended, and says whether there was one.
-    pub async fn prefetch(self: Arc<Self>, cache_key: CacheKey, codings: Option<Codings>) -> bool {
+    /// no cookies and no credentials. It returns when the fill has ended.
+    pub async fn prefetch(
+        self: Arc<Self>,
+        cache_key: CacheKey,
+        codings: Option<Codings>,
+    ) -> Prefetched {
         let Some((url, _)) = Url::parse(&cache_key.text) else {
-            return false;
+            return Prefetched::NotSent;
         };
         let mut lines = Vec::new();
         push(&mut lines, "Sec-Purpose", "prefetch");
@@ -42,7 +56,7 @@ impl Proxy {
             || session.bypasses()
             || *session.cache_key() != cache_key
         {
-            return false;
+            return Prefetched::NotSent;
         }
         let key = cache_key.variant(&Selection {
             codings,
@@ -51,9 +65,11 @@ impl Proxy {
         let Some(fetch) =
             Fetch::prefetch(&session).lock_if_free(key, || session.find().object().is_none())
         else {
-            return false;
+            return Prefetched::NotSent;
         };
-        fetch.run().await;
-        true
+        match fetch.complete().await {
+            Some(head) if head.status == 200 => Prefetched::Storable,
+            _ => Prefetched::Failed,
+        }
     }
 }

@@ -198,8 +198,15 @@ impl Fetch {
         }
     }
 
+    /// Runs the fill to its end. Returns the response's head if the store was offered the body.
+    pub async fn complete(self) -> Option<Arc<Head>> {
+        let fill = self.fill.clone();
+        self.run().await;
+        fill.kept_head()
+    }
+
     /// It is boxed because a fill may start another.
-    pub fn run(self) -> futures::future::BoxFuture<'static, ()> {
+    fn run(self) -> futures::future::BoxFuture<'static, ()> {
         /// Readers must hear of the end even if the task panics.
         struct Running<'a>(&'a Fill);
         impl Drop for Running<'_> {

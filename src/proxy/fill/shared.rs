@@ -262,6 +262,16 @@ impl Fill {
         matches!(&self.state.lock().outcome, Some(Event::Head(arrived)) if arrived.head.audience.is_shared())
     }
 
+    /// The response's head, if the fill has ended and kept all of its body for the store.
+    pub(super) fn kept_head(&self) -> Option<Arc<Head>> {
+        let state = self.state.lock();
+        let is_kept = state.progress == Progress::Complete && !state.relaying;
+        match &state.outcome {
+            Some(Event::Head(arrived)) if is_kept => Some(arrived.head.clone()),
+            _ => None,
+        }
+    }
+
     /// Notes that the origin's first answer was of no use, and that another is being sought.
     pub(super) fn report_trouble(&self) {
         self.state.lock().troubled = true;
