@@ -41,23 +41,25 @@ impl Redis {
         }
     }
 
+    fn link(&self) -> redis::Client {
+        redis::Client::open(format!("redis://{}", self.address)).unwrap()
+    }
+
     fn run(&self, line: &str) {
-        let mut link = redis::Client::open(format!("redis://{}", self.address)).unwrap();
         let words: Vec<_> = line.split(' ').collect();
         redis::cmd(words[0])
             .arg(&words[1..])
-            .exec(&mut link)
+            .exec(&mut self.link())
             .unwrap();
     }
 
     /// Returns once `node` has reported thrice, and so has read all that Redis has now.
     fn await_reading_by(&self, node: &Proxy) {
-        let mut link = redis::Client::open(format!("redis://{}", self.address)).unwrap();
         let key = format!("rlcache:node:{}", node.launch.address);
         for _ in 0..3 {
             self.run(&format!("DEL {key}"));
             eventually("it reports", || {
-                redis::Commands::exists(&mut link, &key).unwrap()
+                redis::Commands::exists(&mut self.link(), &key).unwrap()
             });
         }
     }
@@ -333,11 +335,7 @@ fn a_purge_names_a_node_that_serves_without_redis() {
             free_address()
         ))
         .start();
-    let response = connected.admin("POST", "/purge?url=/a").send();
-    assert!(
-        response.status == 503 && response.text().contains(&nodes[1]),
-        "{response:?}"
-    );
+    assert_purge_names(&connected, &cut_off);
     drop(cut_off);
     connected.purge_path("/a");
 }
@@ -346,15 +344,10 @@ fn a_purge_names_a_node_that_serves_without_redis() {
 fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let (called, cut_off) = (node(&origin, "", &redis), Proxy::with_config(&origin, ""));
-    let name = cut_off.launch.address.to_string();
-    redis.run(&format!("SADD rlcache:nodes {name}"));
+    redis.run(&format!("SADD rlcache:nodes {}", cut_off.launch.address));
     for signal in [libc::SIGCONT, libc::SIGSTOP, libc::SIGCONT] {
         cut_off.signal(signal);
-        let response = called.admin("POST", "/purge?url=/a").send();
-        assert!(
-            response.status == 503 && response.text().contains(&name),
-            "{response:?}"
-        );
+        assert_purge_names(&called, &cut_off);
     }
 }
 
@@ -447,8 +440,7 @@ fn a_node_that_has_left_is_not_waited_for_after_redis_has_lost_that() {
     called.purge_path("/a");
 
     redis.await_reading_by(&called);
-    let mut link = redis::Client::open(format!("redis://{}", redis.address)).unwrap();
-    let nodes: Vec<String> = redis::Commands::smembers(&mut link, "rlcache:nodes").unwrap();
+    let nodes: Vec<String> = redis::Commands::smembers(&mut redis.link(), "rlcache:nodes").unwrap();
     assert_eq!(nodes, [called.launch.address.to_string()]);
 }
 
@@ -461,16 +453,11 @@ fn purges_that_wait_for_a_hung_node_take_no_thread_each() {
     let before = threads();
     hung.signal(libc::SIGSTOP);
     std::thread::scope(|scope| {
-        let purge = || called.admin("POST", "/purge?url=/a").send();
-        let calls = [(); 100].map(|()| {
+        for _ in 0..100 {
             std::thread::sleep(std::time::Duration::from_millis(10));
-            scope.spawn(purge)
-        });
-        assert!(threads() < before + 50, "{} after {before}", threads());
-        for response in calls.map(|call| call.join().unwrap()) {
-            let names_it = response.text().contains(&hung.launch.address.to_string());
-            assert!(response.status == 503 && names_it, "{response:?}");
+            scope.spawn(|| assert_purge_names(&called, &hung));
         }
+        assert!(threads() < before + 50, "{} after {before}", threads());
     });
     hung.signal(libc::SIGCONT);
     called.purge_path("/a");

@@ -104,11 +104,11 @@ impl Asker {
     /// for no later call, since a node that was down may have started by then.
     fn round(&mut self, calls: &mut [Call], known: usize) -> Result<()> {
         let config = self.proxy.config();
-        let listed = config.cluster.as_ref().map_or(&[][..], |it| &it.nodes);
+        let configured = config.cluster.as_ref().map_or(&[][..], |it| &it.nodes);
         if known < calls.len() {
             let nodes = self.stream.ask(|stream| self.roster.reconcile(stream))?;
             for call in &mut calls[known..] {
-                call.waiting.extend(nodes.iter().chain(listed));
+                call.waiting.extend(nodes.iter().chain(configured));
             }
         }
         let awaited: BTreeSet<_> = calls.iter().flat_map(|call| &call.waiting).collect();
@@ -133,10 +133,10 @@ impl Asker {
             self.stream.ask(|stream| self.roster.reconcile(stream))?;
         }
         for (&node, liveness) in absent.iter().zip(found) {
-            // A node that is not listed may be one that no other can reach, or one that has left for good.
+            // A node that `cluster.nodes` lacks may be one that no other can reach, or one that has left for good.
             let has_left = match liveness {
                 Liveness::Down => true,
-                Liveness::Silent => !listed.contains(&node) && !self.roster.expects(node),
+                Liveness::Silent => !configured.contains(&node) && !self.roster.expects(node),
                 Liveness::Serving => {
                     self.stream
                         .ask(|stream| stream.note(node, Presence::Alive))?;
@@ -144,9 +144,7 @@ impl Asker {
                 }
             };
             if has_left {
-                self.stream
-                    .ask(|stream| stream.note(node, Presence::Left))?;
-                self.stream.ask(|stream| stream.unlist(node))?;
+                self.stream.ask(|stream| stream.forget(node))?;
                 for call in &mut *calls {
                     call.waiting.remove(&node);
                 }

@@ -25,7 +25,7 @@ struct Known {
     last_read: Option<Instant>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy)]
 struct Entry {
     presence: Presence,
     until: Instant,
@@ -58,7 +58,7 @@ impl Roster {
                 until: asked,
             });
             if let Some(lost) = entry.take_in(word, reading) {
-                stream.restore(node, lost)?;
+                stream.set_word(node, lost)?;
             }
             match entry.presence {
                 Presence::Alive if listed.insert(node) => stream.list(node)?,

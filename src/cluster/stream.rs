@@ -247,14 +247,21 @@ impl Stream {
         Ok(answers.into_iter().map(word).collect())
     }
 
-    pub fn restore(&mut self, node: SocketAddr, word: Word) -> Result<()> {
+    pub fn set_word(&mut self, node: SocketAddr, word: Word) -> Result<()> {
         let (value, milliseconds) = (word.presence.value(), word.lasts.as_millis() as u64);
         Ok(self.0.pset_ex(heard_key(node), value, milliseconds)?)
     }
 
     pub fn note(&mut self, node: SocketAddr, presence: Presence) -> Result<()> {
         let lasts = Word::LIFETIME;
-        self.restore(node, Word { presence, lasts })
+        self.set_word(node, Word { presence, lasts })
+    }
+
+    /// Strikes off a node that has been found to be gone. The word comes first, or another node
+    /// could list it again in between.
+    pub fn forget(&mut self, node: SocketAddr) -> Result<()> {
+        self.note(node, Presence::Left)?;
+        self.unlist(node)
     }
 
     pub fn list(&mut self, node: SocketAddr) -> Result<()> {
