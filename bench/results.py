@@ -2,6 +2,7 @@
 
 import statistics
 import sys
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,9 @@ Sample = dict[str, float]
 
 Samples = dict[str, list[Sample]]
 """The runs of one row, by contender."""
+
+ROUND = "round"
+"""Not a column: when a run's round began, which tells the runs that belong together."""
 
 
 @dataclass(frozen=True)
@@ -44,9 +48,9 @@ def interleave(contenders: Mapping[str, Callable[[], Sample]], rounds: int) -> S
     names = list(contenders)
     samples: Samples = {name: [] for name in names}
     for number in range(rounds):
-        first = number % len(names)
+        first, began = number % len(names), time.time()
         for name in names[first:] + names[:first]:
-            samples[name].append(contenders[name]())
+            samples[name].append(contenders[name]() | {ROUND: began})
             print(".", end="", file=sys.stderr, flush=True)
     return samples
 
@@ -59,10 +63,16 @@ def ratio(samples: Samples, contender: str, base: str, column: str) -> float:
     return median(samples, contender, column) / median(samples, base, column)
 
 
-def ratio_by_round(samples: Samples, contender: str, base: str, column: str) -> float:
-    """The median of each round's own ratio, which a drift in the machine's speed moves less."""
-    rounds = zip(samples[contender], samples[base], strict=False)
-    return statistics.median(ours[column] / theirs[column] for ours, theirs in rounds)
+def round_by_round(samples: Samples, contender: str, base: str, column: str) -> list[str]:
+    """A line with the median of each round's own ratio, which a drift in speed moves less.
+
+    There is none for contenders that were measured apart and merged.
+    """
+    bases = {run[ROUND]: run[column] for run in samples[base] if ROUND in run}
+    ratios = [
+        run[column] / bases[run[ROUND]] for run in samples[contender] if run.get(ROUND) in bases
+    ]
+    return [f"{statistics.median(ratios):.2f} x round by round."] if ratios else []
 
 
 def met(condition: bool) -> str:
@@ -82,7 +92,8 @@ def cell(values: list[float]) -> str:
 
 def table(row: Row, samples: Samples) -> str:
     """Markdown: each cell is the median, then the lowest and the highest run."""
-    columns = list({column: None for runs in samples.values() for column in runs[0]})
+    headings = dict.fromkeys(column for runs in samples.values() for column in runs[0])
+    columns = [column for column in headings if column != ROUND]
     lines = [["", *columns], ["---"] * (len(columns) + 1)]
     for name, runs in samples.items():
         lines.append([name, *(cell([run[c] for run in runs if c in run]) for c in columns)])

@@ -8,7 +8,7 @@ from functools import partial
 
 from .client import Client
 from .load import CONNECTIONS, Protocol, Traffic, fast_origin
-from .results import Options, Row, Sample, Samples, interleave, median, met, ratio, ratio_by_round
+from .results import Options, Row, Sample, Samples, interleave, median, met, ratio, round_by_round
 from .servers import PEERS, Rlcache, Server, Setup
 from .system import GIB, KIB, MIB, BenchError
 
@@ -96,7 +96,7 @@ class Work:
                 ratio(samples, "rlcache", cheapest, CPU),
             )
             lines.append(f"{rate:.2f} x the requests of {best}: {met(rate >= self.target)}.")
-            lines.append(f"{ratio_by_round(samples, 'rlcache', best, RATE):.2f} x round by round.")
+            lines += round_by_round(samples, "rlcache", best, RATE)
             judged = "" if self.cpu_target is None else f": {met(cpu <= self.cpu_target)}"
             lines.append(f"{cpu:.2f} x the CPU a request of {cheapest}{judged}.")
             if self.hit_density_target is not None:
@@ -104,8 +104,7 @@ class Work:
                 lines.append(
                     f"With hit-density, {rate:.2f} x: {met(rate >= self.hit_density_target)}."
                 )
-                by_round = ratio_by_round(samples, HIT_DENSITY, best, RATE)
-                lines.append(f"{by_round:.2f} x round by round.")
+                lines += round_by_round(samples, HIT_DENSITY, best, RATE)
             if self.p99_target is not None:
                 p99 = ratio(samples, "rlcache", best, P99)
                 lines.append(f"{p99:.2f} x the p99 of {best}: {met(p99 <= self.p99_target)}.")
