@@ -53,6 +53,10 @@ impl Redis {
             .unwrap();
     }
 
+    fn nodes(&self) -> Vec<String> {
+        redis::Commands::smembers(&mut self.link(), "rlcache:nodes").unwrap()
+    }
+
     /// Returns once `node` has reported thrice, and so has read all that Redis has now.
     fn await_reading_by(&self, node: &Proxy) {
         let key = format!("rlcache:node:{}", node.launch.address);
@@ -375,6 +379,63 @@ fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
     called.purge_path("/a");
 }
 
+#[test]
+fn a_node_that_is_stopping_confirms_purges_only_until_it_is_replaced() {
+    let (gate, redis) = (Gate::new(), Redis::start(free_address()));
+    let origin = Origin::fixed(Reply::fresh("slow").pause_at(1, &gate));
+    let (called, mut old) = (node(&origin, "", &redis), node(&origin, "", &redis));
+    let download = old.open("/slow");
+    eventually("the download begins", || origin.count() == 1);
+    old.signal(SIGTERM);
+    eventually("it closes its listener", || {
+        TcpStream::connect(old.launch.address).is_err()
+    });
+    redis.await_reading_by(&old);
+    called.purge_path("/a");
+
+    let mut launch = Launch::new().origin(&origin);
+    (launch.address, launch.admin_address) = (old.launch.address, old.launch.admin_address);
+    let cut_off = launch
+        .config(&format!(
+            "[cluster]\nredis = \"redis://{}\"",
+            free_address()
+        ))
+        .start();
+    assert_purge_names(&called, &cut_off);
+    gate.open();
+    download.finish();
+    old.wait_for_exit();
+    cut_off.signal(libc::SIGSTOP);
+    assert_purge_names(&called, &cut_off);
+}
+
+#[test]
+fn a_node_that_starts_while_another_is_probed_stays_listed() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let called = node(&origin, "", &redis);
+    let (hung, starting) = (
+        std::net::TcpListener::bind(free_address()).unwrap(),
+        free_address(),
+    );
+    redis.run(&format!(
+        "SADD rlcache:nodes {} {starting}",
+        hung.local_addr().unwrap()
+    ));
+    std::thread::scope(|scope| {
+        scope.spawn(|| called.purge_path("/a"));
+        let _probe = hung.accept().unwrap();
+        redis.run(&format!("SET rlcache:node:{starting} 0-0"));
+        redis.run(&format!("SET rlcache:heard:{starting} alive EX 60"));
+        // The probe is held until it times out.
+        eventually("the hung node is struck off", || {
+            !redis
+                .nodes()
+                .contains(&hung.local_addr().unwrap().to_string())
+        });
+    });
+    assert!(redis.nodes().contains(&starting.to_string()));
+}
+
 /// Two nodes that share only purges, of which the first knows the second.
 fn acquainted(origin: &Origin, redis: &Redis) -> (Proxy, Proxy) {
     let (called, other) = (node(origin, "", redis), node(origin, "", redis));
@@ -440,8 +501,7 @@ fn a_node_that_has_left_is_not_waited_for_after_redis_has_lost_that() {
     called.purge_path("/a");
 
     redis.await_reading_by(&called);
-    let nodes: Vec<String> = redis::Commands::smembers(&mut redis.link(), "rlcache:nodes").unwrap();
-    assert_eq!(nodes, [called.launch.address.to_string()]);
+    assert_eq!(redis.nodes(), [called.launch.address.to_string()]);
 }
 
 #[test]

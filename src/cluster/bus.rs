@@ -84,7 +84,12 @@ impl Bus {
         let (done, outcome) = oneshot::channel();
         // On no thread of the runtime, whose end would wait for a Redis that hangs.
         let sign_off = move || {
-            done.send(Stream::connect(&client).and_then(|mut it| it.note(node, Presence::Left)))
+            if !follower::is_replaced(node) {
+                let noted =
+                    Stream::connect(&client).and_then(|mut it| it.note(node, Presence::Left));
+                noted.ok();
+            }
+            done.send(())
         };
         if std::thread::Builder::new().spawn(sign_off).is_ok() {
             tokio::time::timeout(SEND_PATIENCE, outcome).await.ok();

@@ -144,7 +144,10 @@ impl Asker {
                 }
             };
             if has_left {
-                self.stream.ask(|stream| stream.forget(node))?;
+                // One that has started since its probe lacks none of these purges, but must stay listed.
+                if self.stream.ask(|stream| stream.place_of(node))?.is_none() {
+                    self.stream.ask(|stream| stream.forget(node))?;
+                }
                 for call in &mut *calls {
                     call.waiting.remove(&node);
                 }

@@ -19,12 +19,15 @@ use crate::http::purging::{Purge, Target};
 use crate::proxy::Proxy;
 use crate::store::Purging;
 use crate::store::receipt::Receipt;
+use crate::upstream::probe::{Liveness, probe};
 
 const PLACE_FILE: &str = "purge-stream";
 const PLACE_FORMAT: &str = "1 ";
 const RETRY: Duration = Duration::from_millis(200);
 /// Under a stream of purges, the roster is not read again with each one.
 const ROSTER_INTERVAL: Duration = Duration::from_millis(250);
+/// It delays a report, which has to come well within the time that the last one lasts.
+const SUCCESSOR_PATIENCE: Duration = Duration::from_millis(250);
 
 static CONNECTED: LazyLock<IntGauge> = LazyLock::new(|| {
     let help = "1 while this node follows the cluster's purges in Redis.";
@@ -54,6 +57,7 @@ pub struct Follower {
     /// This process's own purges are already applied.
     own_sender: u64,
     pub node: SocketAddr,
+    is_replaced: bool,
     pub roster: Arc<Roster>,
     roster_due: Instant,
     place_file: Option<PathBuf>,
@@ -92,6 +96,7 @@ impl Follower {
             client,
             own_sender,
             node,
+            is_replaced: false,
             roster: Arc::default(),
             roster_due: Instant::now(),
             place_file,
@@ -193,13 +198,24 @@ impl Follower {
             place = entry.place;
         }
         self.knowledge = Knowledge::Current(place);
-        stream.report(self.node, place)?;
+        if self.speaks_for_node() {
+            stream.report(self.node, place)?;
+        }
         if Instant::now() >= self.roster_due {
             self.roster.reconcile(stream)?;
             self.roster_due = Instant::now() + ROSTER_INTERVAL;
         }
         self.save(place);
         Ok(entries.len())
+    }
+
+    /// A process that is finishing its requests must not confirm purges for the next one at its address.
+    /// One that starts after this check lacks none of the purges that have been read.
+    fn speaks_for_node(&mut self) -> bool {
+        if self.proxy.is_draining() && !self.is_replaced {
+            self.is_replaced = is_replaced(self.node);
+        }
+        !self.is_replaced
     }
 
     fn apply(&mut self, purge: Purge) {
@@ -242,6 +258,15 @@ impl Follower {
             log::warn!("cannot write {}: {error}", file.display());
         }
     }
+}
+
+/// Whether another process serves at the address of one that has closed its listeners. It blocks.
+pub fn is_replaced(node: SocketAddr) -> bool {
+    // The process's own runtimes may end meanwhile.
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    runtime.is_ok_and(|it| it.block_on(probe(node, SUCCESSOR_PATIENCE)) == Liveness::Serving)
 }
 
 fn everything() -> Purge {

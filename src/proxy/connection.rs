@@ -82,7 +82,7 @@ impl Service for Arc<Connection> {
 
     #[inline]
     fn is_draining(&self) -> bool {
-        self.proxy.draining.load(Relaxed)
+        self.proxy.is_draining()
     }
 
     #[inline]

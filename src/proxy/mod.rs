@@ -43,7 +43,6 @@ pub use connection::Connection;
 pub use explain::Question;
 use fill::CacheLocks;
 use precedents::Precedents;
-pub use prefetch::Prefetched;
 pub use purge::Purged;
 use rate_limits::RateLimits;
 use refusals::Refusals;
@@ -157,6 +156,12 @@ impl Proxy {
     /// From now on, each HTTP/1 response closes its connection.
     pub fn drain(&self) {
         self.draining.store(true, Relaxed);
+    }
+
+    /// Whether it has closed its listeners.
+    #[inline]
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(Relaxed)
     }
 
     pub fn in_flight(&self) -> usize {
