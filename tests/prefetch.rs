@@ -4,7 +4,7 @@
 use std::fmt::Write;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use crate::support::*;
 
@@ -212,6 +212,7 @@ fn deepref_fetches_an_evicted_object_before_its_request_and_without_credentials(
             (None, None)
         );
         assert_eq!(request.header("host"), Some(HOST));
+        assert_eq!(request.header("x-forwarded-for"), Some("0.0.0.0"));
     }
     proxy.wait_for_metric(r#"rlcache_prefetch_bytes_total{result="sent"}"#, PAGE);
 }
@@ -268,15 +269,48 @@ fn prefetching_stops_when_responses_are_private() {
     assert_prefetching_stops_at(|| Reply::new(200).cache_control("private"));
 }
 
-fn assert_prefetching_stops_at(failure: fn() -> Reply) {
-    let fails = Arc::new(AtomicBool::new(false));
-    let shared = fails.clone();
+#[test]
+fn prefetching_gives_up_bodies_that_have_grown_far_beyond_their_last_size() {
+    let never = Gate::new();
+    let endless = move || {
+        let reply = public_page().body(pattern(1, 0..200 * KIB)).chunked();
+        reply.pause_at(100 * KIB, &never)
+    };
+    assert_prefetching_stops_at(endless);
+}
+
+#[test]
+fn prefetching_pays_for_the_bytes_by_which_objects_have_grown() {
+    let grown = || public_page().body(pattern(1, 0..8 * PAGE));
+    let (origin, proxy) = browsed_until(grown, "concurrency = 1\nbytes_per_second = \"100KiB\"");
+    let (start, before) = (Instant::now(), prefetches(&origin).len());
+    let mut pages = (0..PAGES).cycle();
+    eventually("four are sent", || {
+        visit(&proxy, &format!("/page/{}", pages.next().unwrap()));
+        prefetches(&origin).len() >= before + 4
+    });
+    // One may have been of the old size. Two take 1.6 s to earn, of which one second's worth may be saved.
+    assert!(start.elapsed() > Duration::from_millis(550));
+}
+
+/// A [`browsed`] proxy, whose origin answers further prefetches with `changed`.
+fn browsed_until(
+    changed: impl Fn() -> Reply + Send + Sync + 'static,
+    limits: &str,
+) -> (Origin, Proxy) {
+    let has_changed = Arc::new(AtomicBool::new(false));
+    let shared = has_changed.clone();
     let origin = Origin::start(move |request| match request.header("sec-purpose") {
-        Some(_) if shared.load(Relaxed) => failure(),
+        Some(_) if shared.load(Relaxed) => changed(),
         _ => public_page(),
     });
-    let proxy = browsed(&origin, "concurrency = 1");
-    fails.store(true, Relaxed);
+    let proxy = browsed(&origin, limits);
+    has_changed.store(true, Relaxed);
+    (origin, proxy)
+}
+
+fn assert_prefetching_stops_at(failure: impl Fn() -> Reply + Send + Sync + 'static) {
+    let (origin, proxy) = browsed_until(failure, "concurrency = 1");
     let before = prefetches(&origin).len();
     let mut pages = (0..PAGES).cycle();
     eventually("a prefetch is skipped", || {

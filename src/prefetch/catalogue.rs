@@ -21,23 +21,25 @@ pub struct Listing {
     pub cache_key: CacheKey,
     pub codings: Option<Codings>,
     pub size: u64,
-    /// Set while a prefetch is queued or under way. Only a new storable response clears it after
-    /// that, so a URL that has gone bad is tried once.
+    /// Set when a prefetch is queued, and cleared only if that is not sent. A storable response makes
+    /// a new listing, so a URL that has gone bad is tried once.
     queued: AtomicBool,
+    /// Set for good once a later response has come.
+    superseded: AtomicBool,
 }
 
 impl Listing {
     /// Says whether the caller may go on to prefetch it.
     pub fn mark_queued(&self) -> bool {
-        !self.queued.swap(true, Relaxed)
+        !self.is_superseded() && !self.queued.swap(true, Relaxed)
     }
 
     pub fn release(&self) {
         self.queued.store(false, Relaxed);
     }
 
-    pub fn is_queued(&self) -> bool {
-        self.queued.load(Relaxed)
+    pub fn is_superseded(&self) -> bool {
+        self.superseded.load(Relaxed)
     }
 
     /// The keys that a log may know it by: the proxy's own, its URL's, and its path's.
@@ -74,6 +76,9 @@ impl Catalogue {
         if object.part.is_some() {
             return;
         }
+        if let Some(earlier) = self.find(head.key) {
+            earlier.superseded.store(true, Relaxed);
+        }
         // An anonymous request would not bring back an object that depends on a client's fields.
         let is_anonymous = head.selection.fields.iter().all(|&byte| byte != b':')
             && head.cache_key.extra.iter().all(|&byte| byte == b'\n');
@@ -83,17 +88,15 @@ impl Catalogue {
             || head.slicing.is_some()
             || head.cache_key.text.len() > MAX_URL_BYTES
         {
-            // Marking it for good withdraws any listing of an earlier version.
-            self.find(head.key).map(|listing| listing.mark_queued());
             return;
         }
-        self.find(head.key).inspect(|earlier| earlier.release());
         let listing = Arc::new(Listing {
             key: head.key,
             cache_key: head.cache_key.clone(),
             codings: head.selection.codings,
             size: object.size,
             queued: AtomicBool::new(false),
+            superseded: AtomicBool::new(false),
         });
         self.recent.insert(head.key, listing.clone());
         self.keep_if_named(listing);

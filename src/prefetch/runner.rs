@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use super::catalogue::Listing;
 use super::metrics::{METRICS, Skip};
 use crate::http::Url;
-use crate::proxy::{Prefetched, Proxy};
+use crate::proxy::Proxy;
 
 const QUEUE_LENGTH: usize = 256;
 /// A prediction that has waited this long is dropped.
@@ -19,6 +19,8 @@ const POLL: Duration = Duration::from_millis(2);
 /// After this many prefetches in a row bring nothing to store, their origin is left alone for a while.
 const MAX_FAILURES: u32 = 3;
 const REST: Duration = Duration::from_secs(30);
+/// A prefetch may bring twice the object's last size and this much more, since objects do grow.
+const GROWTH: u64 = 64 << 10;
 
 pub struct Queue(mpsc::Sender<(Arc<Listing>, Instant)>);
 
@@ -53,14 +55,17 @@ pub fn start(proxy: Arc<Proxy>) -> Queue {
 struct Runner {
     proxy: Arc<Proxy>,
     allowance: Allowance,
-    running: JoinSet<Ended>,
+    /// One that was not sent says nothing of its origin, and ends with `None`.
+    running: JoinSet<Option<Ended>>,
     /// For each origin, its failures in a row and the time of the last.
     failures: FxHashMap<String, (u32, Instant)>,
 }
 
 struct Ended {
     origin: String,
-    outcome: Prefetched,
+    is_storable: bool,
+    /// The bytes that it brought beyond those that it paid for.
+    excess: u64,
     time: Instant,
 }
 
@@ -84,6 +89,7 @@ impl Runner {
             .origin
             .clone();
         self.allowance = loop {
+            self.collect(limits.bytes_per_second);
             if !self.is_healthy(&origin) {
                 return Err(Skip::Unhealthy);
             }
@@ -94,13 +100,14 @@ impl Runner {
                 .max(crate::metrics::METRICS.fills.get() as usize);
             let now = Instant::now();
             let room = match fills < limits.concurrency {
-                true => (self.allowance)
+                true => self
+                    .allowance
                     .after(listing.size, limits.bytes_per_second, now)
                     .ok_or(Skip::Budget),
                 false => Err(Skip::Busy),
             };
             // The request that it was meant to forestall has come, and been answered.
-            let is_overtaken = !listing.is_queued();
+            let is_overtaken = listing.is_superseded();
             match room {
                 Ok(_) if is_overtaken => return Ok(()),
                 Ok(left) => break left,
@@ -110,36 +117,42 @@ impl Runner {
         };
         let (proxy, listing) = (self.proxy.clone(), listing.clone());
         self.running.spawn(async move {
-            let outcome = proxy
-                .prefetch(listing.cache_key.clone(), listing.codings)
-                .await;
-            // Otherwise it is for the catalogue to release it, when it sees a storable response.
-            if outcome == Prefetched::NotSent {
+            let most = listing.size.saturating_mul(2).saturating_add(GROWTH);
+            let prefetch = proxy.prefetch(listing.cache_key.clone(), listing.codings, most);
+            let Some(prefetched) = prefetch.await else {
                 listing.release();
-            }
-            Ended {
+                return None;
+            };
+            Some(Ended {
                 origin,
-                outcome,
+                is_storable: prefetched.is_storable,
+                excess: prefetched.bytes.saturating_sub(listing.size),
                 time: Instant::now(),
-            }
+            })
         });
         // Lets the fill begin, so that it is counted before the next one is considered.
         tokio::task::yield_now().await;
         Ok(())
     }
 
-    fn is_healthy(&mut self, origin: &str) -> bool {
+    /// Takes account of the prefetches that have ended.
+    fn collect(&mut self, bytes_per_second: u64) {
         while let Some(ended) = self.running.try_join_next() {
-            let Ok(ended) = ended else { continue };
-            match ended.outcome {
-                Prefetched::NotSent => {}
-                Prefetched::Storable => drop(self.failures.remove(&ended.origin)),
-                Prefetched::Failed => {
-                    let failures = self.failures.entry(ended.origin).or_insert((0, ended.time));
-                    *failures = (failures.0.saturating_add(1), ended.time);
-                }
+            let Ok(Some(ended)) = ended else { continue };
+            let charged = self
+                .allowance
+                .charged(ended.excess, bytes_per_second, ended.time);
+            self.allowance = charged.unwrap_or(self.allowance);
+            if ended.is_storable {
+                self.failures.remove(&ended.origin);
+            } else {
+                let failures = self.failures.entry(ended.origin).or_insert((0, ended.time));
+                *failures = (failures.0.saturating_add(1), ended.time);
             }
         }
+    }
+
+    fn is_healthy(&self, origin: &str) -> bool {
         let failures = self.failures.get(origin);
         let is_resting =
             failures.is_some_and(|(count, last)| *count >= MAX_FAILURES && last.elapsed() < REST);
@@ -155,6 +168,7 @@ impl Runner {
 
 /// A budget of bytes a second. It saves up for one second at most, and an object larger than the
 /// savings is paid for afterwards.
+#[derive(Clone, Copy)]
 struct Allowance {
     /// When all that was spent will have been earned.
     earned: Instant,
@@ -168,10 +182,16 @@ impl Allowance {
     }
 
     /// What is left once `bytes` are spent. `None` if it is used up.
-    fn after(&self, bytes: u64, bytes_per_second: u64, now: Instant) -> Option<Self> {
+    fn after(self, bytes: u64, bytes_per_second: u64, now: Instant) -> Option<Self> {
+        self.charged(bytes, bytes_per_second, now)
+            .filter(|_| self.earned < now + Self::SAVINGS)
+    }
+
+    /// The same for bytes that have come already. `None` if they could never be earned.
+    fn charged(self, bytes: u64, bytes_per_second: u64, now: Instant) -> Option<Self> {
         let price = Duration::try_from_secs_f64(bytes as f64 / bytes_per_second as f64).ok()?;
         let earned = self.earned.max(now).checked_add(price)?;
-        (self.earned < now + Self::SAVINGS).then_some(Self { earned })
+        Some(Self { earned })
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ::http::{Method, Version};
 
-use super::fill::Fetch;
+use super::fill::{Fetch, Fetched};
 use super::session::Session;
 use super::{Connection, Proxy};
 use crate::http::fields::push;
@@ -14,27 +14,27 @@ use crate::http::{CacheKey, Fields, Request, Url};
 use crate::rules::Course;
 use crate::rules::forwarding::Hop;
 
-/// What became of a prefetch.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Prefetched {
-    /// The object was cached or on its way, or the rules keep it from the cache. That says nothing of the origin.
-    NotSent,
-    /// The origin sent a whole 200 that may be stored.
-    Storable,
-    Failed,
+/// The client that routes and the origin are told of. An origin may trust loopback, and with no
+/// `X-Forwarded-For` at all it would take the proxy for the client.
+const NO_CLIENT: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+
+/// What became of a prefetch that was sent.
+pub struct Prefetched {
+    /// Whether the origin sent a whole 200 that may be stored.
+    pub is_storable: bool,
+    pub bytes: u64,
 }
 
 impl Proxy {
-    /// Fetches an object on no client's behalf, unless it is in memory or on its way. The request has
-    /// no cookies and no credentials. It returns when the fill has ended.
+    /// Fetches an object of up to `most` bytes on no client's behalf, without cookies or credentials.
+    /// `None` if it is in memory or on its way, or the rules keep it from the cache.
     pub async fn prefetch(
         self: Arc<Self>,
         cache_key: CacheKey,
         codings: Option<Codings>,
-    ) -> Prefetched {
-        let Some((url, _)) = Url::parse(&cache_key.text) else {
-            return Prefetched::NotSent;
-        };
+        most: u64,
+    ) -> Option<Prefetched> {
+        let (url, _) = Url::parse(&cache_key.text)?;
         let mut lines = Vec::new();
         push(&mut lines, "Sec-Purpose", "prefetch");
         if let Some(field) = codings.and_then(Codings::field) {
@@ -47,7 +47,7 @@ impl Proxy {
             fields: Fields::new(lines.into()),
         };
         let hop = Hop {
-            address: Ipv4Addr::LOCALHOST.into(),
+            address: NO_CLIENT.into(),
             secure: cache_key.secure,
         };
         let session = Session::new(&Connection::new(&self, hop), request, Course::ByRules);
@@ -56,20 +56,18 @@ impl Proxy {
             || session.bypasses()
             || *session.cache_key() != cache_key
         {
-            return Prefetched::NotSent;
+            return None;
         }
         let key = cache_key.variant(&Selection {
             codings,
             ..Selection::default()
         });
-        let Some(fetch) =
-            Fetch::prefetch(&session).lock_if_free(key, || session.find().object().is_none())
-        else {
-            return Prefetched::NotSent;
-        };
-        match fetch.complete().await {
-            Some(head) if head.status == 200 => Prefetched::Storable,
-            _ => Prefetched::Failed,
-        }
+        let fetch =
+            Fetch::prefetch(&session).lock_if_free(key, || session.find().object().is_none())?;
+        let Fetched { kept, bytes } = fetch.run_within(most).await;
+        Some(Prefetched {
+            is_storable: kept.is_some_and(|head| head.status == 200),
+            bytes,
+        })
     }
 }

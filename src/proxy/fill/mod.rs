@@ -78,6 +78,13 @@ pub struct Fetch {
     lock: Option<LockGuard>,
 }
 
+/// What a fill has brought.
+pub struct Fetched {
+    /// The response's head, if the store was offered all of its body.
+    pub kept: Option<Arc<Head>>,
+    pub bytes: u64,
+}
+
 /// A running fill's own state.
 struct Filler<'a> {
     session: &'a Session,
@@ -198,11 +205,25 @@ impl Fetch {
         }
     }
 
-    /// Runs the fill to its end. Returns the response's head if the store was offered the body.
-    pub async fn complete(self) -> Option<Arc<Head>> {
+    /// Runs a fill that no client has asked for. Unless one joins it, it is given up when it is slow, or
+    /// has brought more than `most` bytes.
+    pub async fn run_within(self, most: u64) -> Fetched {
         let fill = self.fill.clone();
-        self.run().await;
-        fill.kept_head()
+        let overrun = async {
+            tokio::time::timeout(LONG_GRACE, fill.passed(most))
+                .await
+                .ok();
+            fill.abandon().await
+        };
+        tokio::select! {
+            biased;
+            () = self.run() => {}
+            () = overrun => {}
+        }
+        Fetched {
+            kept: fill.kept_head(),
+            bytes: fill.reach(),
+        }
     }
 
     /// It is boxed because a fill may start another.

@@ -315,6 +315,25 @@ impl Fill {
         }
     }
 
+    /// How far into the object its bytes have come.
+    pub(super) fn reach(&self) -> u64 {
+        self.state.lock().window.end()
+    }
+
+    pub(super) async fn passed(&self, offset: u64) {
+        let has_passed = |state: &mut State| (state.window.end() > offset).then_some(());
+        self.until(&self.progressed, has_passed).await
+    }
+
+    /// Returns as soon as the fill has no client, and it is then to end. One that has its whole body goes on.
+    pub(super) async fn abandon(&self) {
+        let abandon = |state: &mut State| {
+            let is_unwatched = state.readers.iter().all(Option::is_none);
+            (is_unwatched && state.deciding.is_none()).then(|| state.progress = Progress::Abandoned)
+        };
+        self.until(&self.left, abandon).await
+    }
+
     /// Adds bytes to a segment for the store. Says whether there was room.
     pub(super) fn gather(&self, data: &[u8], expected: usize, budget: &Arc<Budget>) -> bool {
         self.change(|state| state.window.gather(data, expected, budget))
