@@ -14,7 +14,7 @@ from pathlib import Path
 from .client import HOST, Client, fetch
 from .load import Origin, Traffic, fast_origin
 from .replay import FETCHES, HIT_RATIO, ORIGIN_MB, Request, replay, sized_body, unique_bytes
-from .results import Options, Row, Sample, Samples, interleave, median, met, ratio
+from .results import Options, Row, Sample, Samples, columns_of, interleave, median, met, ratio
 from .scripted import ScriptedOrigin
 from .servers import PEERS, Nginx, Rlcache, Server, Setup, StrictNginx
 from .system import GIB, KIB, MIB, BenchError, folder_bytes, output, scratch, wait_until
@@ -235,7 +235,7 @@ def purges(options: Options) -> Samples:
 
 def purges_verdict(samples: Samples) -> str:
     few, more = samples
-    cost = max(ratio(samples, more, few, column) for column in samples[few][0])
+    cost = max(ratio(samples, more, few, column) for column in columns_of(samples))
     return f"At most {cost:.2f} x the time among a hundred times as many: {met(cost <= 3)}."
 
 

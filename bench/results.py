@@ -55,6 +55,11 @@ def interleave(contenders: Mapping[str, Callable[[], Sample]], rounds: int) -> S
     return samples
 
 
+def columns_of(samples: Samples) -> list[str]:
+    keys = dict.fromkeys(key for runs in samples.values() for key in runs[0])
+    return [key for key in keys if key != ROUND]
+
+
 def median(samples: Samples, contender: str, column: str) -> float:
     return statistics.median(sample[column] for sample in samples[contender])
 
@@ -92,8 +97,7 @@ def cell(values: list[float]) -> str:
 
 def table(row: Row, samples: Samples) -> str:
     """Markdown: each cell is the median, then the lowest and the highest run."""
-    headings = dict.fromkeys(column for runs in samples.values() for column in runs[0])
-    columns = [column for column in headings if column != ROUND]
+    columns = columns_of(samples)
     lines = [["", *columns], ["---"] * (len(columns) + 1)]
     for name, runs in samples.items():
         lines.append([name, *(cell([run[c] for run in runs if c in run]) for c in columns)])
