@@ -285,12 +285,12 @@ fn prefetching_pays_for_the_bytes_by_which_objects_have_grown() {
     let (origin, proxy) = browsed_until(grown, "concurrency = 1\nbytes_per_second = \"100KiB\"");
     let (start, before) = (Instant::now(), prefetches(&origin).len());
     let mut pages = (0..PAGES).cycle();
-    eventually("four are sent", || {
+    eventually("six are sent", || {
         visit(&proxy, &format!("/page/{}", pages.next().unwrap()));
-        prefetches(&origin).len() >= before + 4
+        prefetches(&origin).len() >= before + 6
     });
-    // One may have been of the old size. Two take 1.6 s to earn, of which one second's worth may be saved.
-    assert!(start.elapsed() > Duration::from_millis(550));
+    // One may have been of the old size. Four take 3.2 s to earn, of which one second's worth may be saved.
+    assert!(start.elapsed() > Duration::from_secs(2));
 }
 
 /// A [`browsed`] proxy, whose origin answers further prefetches with `changed`.
