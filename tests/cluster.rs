@@ -386,27 +386,41 @@ fn a_node_that_is_stopping_confirms_purges_only_until_it_is_replaced() {
     let (called, mut old) = (node(&origin, "", &redis), node(&origin, "", &redis));
     let download = old.open("/slow");
     eventually("the download begins", || origin.count() == 1);
-    old.signal(SIGTERM);
-    eventually("it closes its listener", || {
-        TcpStream::connect(old.launch.address).is_err()
-    });
+    stop_listening(&old);
     redis.await_reading_by(&old);
     called.purge_path("/a");
 
-    let mut launch = Launch::new().origin(&origin);
-    (launch.address, launch.admin_address) = (old.launch.address, old.launch.admin_address);
-    let cut_off = launch
-        .config(&format!(
-            "[cluster]\nredis = \"redis://{}\"",
-            free_address()
-        ))
-        .start();
+    let cut_off = cut_off_in_place_of(&old, &origin);
     assert_purge_names(&called, &cut_off);
     gate.open();
     download.finish();
     old.wait_for_exit();
     cut_off.signal(libc::SIGSTOP);
     assert_purge_names(&called, &cut_off);
+}
+
+#[test]
+fn a_node_that_waits_for_an_admin_call_confirms_no_purge_for_its_successor() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, old) = acquainted(&origin, &redis);
+    let _idle = TcpStream::connect(old.launch.admin_address).unwrap();
+    stop_listening(&old);
+    assert_purge_names(&called, &cut_off_in_place_of(&old, &origin));
+}
+
+fn stop_listening(node: &Proxy) {
+    node.signal(SIGTERM);
+    for address in [node.launch.address, node.launch.admin_address] {
+        eventually("it closes", || TcpStream::connect(address).is_err());
+    }
+}
+
+/// A node at the addresses of `old`, which cannot reach Redis.
+fn cut_off_in_place_of(old: &Proxy, origin: &Origin) -> Proxy {
+    let mut launch = Launch::new().origin(origin);
+    (launch.address, launch.admin_address) = (old.launch.address, old.launch.admin_address);
+    let table = format!("[cluster]\nredis = \"redis://{}\"", free_address());
+    launch.config(&table).start()
 }
 
 #[test]

@@ -79,6 +79,8 @@ struct Server {
     sockets: Sockets,
     workers: Arc<Workers>,
     acceptors: JoinSet<()>,
+    /// Ends when the admin listener has closed, with the calls that have begun.
+    admin: Option<JoinHandle<JoinSet<Option<()>>>>,
     /// Ends when this process and those before it have let go of the UDP sockets.
     quic: Option<JoinHandle<()>>,
     /// Takes the invalidations of the process that this one has replaced.
@@ -118,6 +120,7 @@ impl Server {
             sockets,
             workers,
             acceptors,
+            admin: None,
             quic: None,
             predecessor,
             closing,
@@ -206,7 +209,7 @@ impl Server {
         log::info!("admin on http://{}", self.sockets.admin.bound()?);
         let admin = Arc::new(Admin::new(self.proxy.clone(), self.bus.clone()));
         let closing = self.closing.subscribe();
-        self.acceptors.spawn(async move {
+        self.admin = Some(tokio::spawn(async move {
             let mut calls = JoinSet::new();
             accept_until(listener, closing, |accepted| {
                 while calls.try_join_next().is_some() {}
@@ -215,8 +218,8 @@ impl Server {
                 }
             })
             .await;
-            timeout(ADMIN_GRACE, calls.join_all()).await.ok();
-        });
+            calls
+        }));
         Ok(())
     }
 
@@ -298,7 +301,12 @@ impl Server {
         drop(self.sockets);
         self.closing.send_replace(Some(closing));
         self.acceptors.join_all().await;
+        let calls = OptionFuture::from(self.admin).await.and_then(Result::ok);
+        // Another process can take the addresses from now on.
         self.proxy.drain();
+        timeout(ADMIN_GRACE, calls.unwrap_or_default().join_all())
+            .await
+            .ok();
         self.draining.send_replace(true);
         let turn = successor
             .as_mut()
