@@ -270,6 +270,11 @@ fn prefetching_stops_when_responses_are_private() {
 }
 
 #[test]
+fn a_prefetch_that_is_answered_304_is_not_followed_by_another_fetch() {
+    assert_prefetching_stops_at(|| Reply::new(304).cache_control("public, max-age=600"));
+}
+
+#[test]
 fn prefetching_gives_up_bodies_that_have_grown_far_beyond_their_last_size() {
     let never = Gate::new();
     let endless = move || {
@@ -318,7 +323,8 @@ fn assert_prefetching_stops_at(failure: impl Fn() -> Reply + Send + Sync + 'stat
         proxy.metric(&skipped("unhealthy")) > 0.0
     });
     let sent = prefetches(&origin).len();
-    assert!(sent - before < PAGES / 2, "{sent} after {before}");
+    // Three fail, and one may have been under way before the origin changed.
+    assert!(sent - before <= 4, "{sent} after {before}");
     (0..PAGES).for_each(|page| drop(visit(&proxy, &format!("/page/{page}"))));
     assert_eq!(prefetches(&origin).len(), sent);
 }

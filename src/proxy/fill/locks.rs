@@ -62,11 +62,15 @@ impl CacheLocks {
     ) -> Acquired {
         let mut fills = self.shard(key).lock();
         for fill in fills.get(&key).into_iter().flatten() {
-            if fill.has_shared_head() {
-                return Acquired::Joined(fill.cursor(offset), Joined::Late);
-            }
-            if scope == Scope::Anyone || fill.identity == own.identity {
-                return Acquired::Joined(fill.cursor(offset), Joined::Early);
+            let joined = if fill.has_shared_head() {
+                Joined::Late
+            } else if scope == Scope::Anyone || fill.identity == own.identity {
+                Joined::Early
+            } else {
+                continue;
+            };
+            if let Some(cursor) = fill.join(offset) {
+                return Acquired::Joined(cursor, joined);
             }
         }
         // A lock ends only after its object is stored, so one of the two is always seen.
@@ -128,5 +132,29 @@ impl Drop for LockGuard {
     fn drop(&mut self) {
         self.locks.unlist(self.key, &self.fill);
         self.fill.settle(self.key);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_fill_is_either_joined_or_given_up() {
+        let (locks, key) = (Arc::new(CacheLocks::default()), Key::of(b"/a"));
+        let [first, second] = [(); 2].map(|()| Fill::new(0, Duration::ZERO));
+        let _listed = locks.try_lock(key, &first, || true).unwrap();
+        let acquire = || locks.acquire(key, &second, Scope::Anyone, 0, || true);
+
+        let reader = acquire();
+        assert!(matches!(reader, Acquired::Joined(..)));
+        assert!(first.abandon().now_or_never().is_none());
+        drop(reader);
+        assert!(first.abandon().now_or_never().is_some());
+        assert!(matches!(acquire(), Acquired::Lock(_)));
     }
 }

@@ -65,8 +65,8 @@ enum Purpose {
     Slice,
     /// A client's own answer was a 304 or a part, which showed that the whole could be stored.
     Refill,
-    /// A refresh or a prefetch.
-    Background,
+    Refresh,
+    Prefetch,
 }
 
 /// A fill that has not started yet.
@@ -82,6 +82,7 @@ pub struct Fetch {
 pub struct Fetched {
     /// The response's head, if the store was offered all of its body.
     pub kept: Option<Arc<Head>>,
+    /// Without those beyond its limit that a client wanted.
     pub bytes: u64,
 }
 
@@ -109,8 +110,10 @@ impl Fetch {
     fn new(session: &Session, goal: Goal, purpose: Purpose) -> Self {
         let identity = session.cache_request().identity();
         let had_lifetime = matches!(&goal, Goal::Object(_, Found::Object(stale)) if stale.head.freshness.lifetime > 0);
-        let is_known_storable = matches!(purpose, Purpose::Refill | Purpose::Background)
-            || had_lifetime && identity.credentials == Credentials::None;
+        let is_known_storable = matches!(
+            purpose,
+            Purpose::Refill | Purpose::Refresh | Purpose::Prefetch
+        ) || had_lifetime && identity.credentials == Credentials::None;
         let grace = if is_known_storable {
             LONG_GRACE
         } else {
@@ -133,12 +136,12 @@ impl Fetch {
         Self::new(
             session,
             Goal::Object(ask, Found::Object(stale)),
-            Purpose::Background,
+            Purpose::Refresh,
         )
     }
 
     pub fn prefetch(session: &Session) -> Self {
-        Self::whole(session, Found::Nothing, Purpose::Background)
+        Self::whole(session, Found::Nothing, Purpose::Prefetch)
     }
 
     fn whole(session: &Session, found: Found, purpose: Purpose) -> Self {
@@ -205,7 +208,7 @@ impl Fetch {
         }
     }
 
-    /// Runs a fill that no client has asked for. Unless one joins it, it is given up when it is slow, or
+    /// Runs a fill that no client has asked for. While none reads it, it is given up if it is slow, or
     /// has brought more than `most` bytes.
     pub async fn run_within(self, most: u64) -> Fetched {
         let fill = self.fill.clone();
@@ -222,7 +225,9 @@ impl Fetch {
         }
         Fetched {
             kept: fill.kept_head(),
-            bytes: fill.reach(),
+            bytes: fill
+                .reach()
+                .min(if fill.was_read() { most } else { u64::MAX }),
         }
     }
 
@@ -274,7 +279,7 @@ impl Filler<'_> {
     fn provenance(&self) -> Provenance {
         match self.purpose {
             Purpose::Client | Purpose::Slice | Purpose::Refill => Provenance::Miss,
-            Purpose::Background => Provenance::Background,
+            Purpose::Refresh | Purpose::Prefetch => Provenance::Background,
         }
     }
 }

@@ -230,7 +230,7 @@ impl Filler<'_> {
         whole_is_storable: bool,
     ) -> Plan {
         let refills = whole_is_storable
-            && self.purpose != Purpose::Refill
+            && !matches!(self.purpose, Purpose::Refill | Purpose::Prefetch)
             && self.request.signing() != Signing::Signed
             && self
                 .session

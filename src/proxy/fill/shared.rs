@@ -220,6 +220,19 @@ impl Fill {
         }
     }
 
+    /// `None` if it has been given up. A reader of slices may still have those that it holds, and asks anew
+    /// for the rest.
+    pub(super) fn join(self: &Arc<Self>, offset: u64) -> Option<Cursor> {
+        // No fill is given up while it has a reader, so the place is taken first.
+        let cursor = self.cursor(offset);
+        let state = self.state.lock();
+        let is_sliced =
+            matches!(&state.outcome, Some(Event::Head(arrived)) if arrived.head.slicing.is_some());
+        let is_open = state.progress != Progress::Abandoned || is_sliced;
+        drop(state);
+        is_open.then_some(cursor)
+    }
+
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let result = change(&mut self.state.lock());
         self.progressed.notify_waiters();
@@ -318,6 +331,11 @@ impl Fill {
     /// How far into the object its bytes have come.
     pub(super) fn reach(&self) -> u64 {
         self.state.lock().window.end()
+    }
+
+    /// Whether it has ever had a reader. The last place outlasts its cursor.
+    pub(super) fn was_read(&self) -> bool {
+        !self.state.lock().readers.is_empty()
     }
 
     pub(super) async fn passed(&self, offset: u64) {
