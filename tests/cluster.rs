@@ -392,10 +392,10 @@ fn a_node_that_is_stopping_confirms_purges_only_until_it_is_replaced() {
 
     let cut_off = cut_off_in_place_of(&old, &origin);
     assert_purge_names(&called, &cut_off);
+    cut_off.signal(libc::SIGSTOP);
     gate.open();
     download.finish();
     old.wait_for_exit();
-    cut_off.signal(libc::SIGSTOP);
     assert_purge_names(&called, &cut_off);
 }
 
@@ -420,7 +420,9 @@ fn cut_off_in_place_of(old: &Proxy, origin: &Origin) -> Proxy {
     let mut launch = Launch::new().origin(origin);
     (launch.address, launch.admin_address) = (old.launch.address, old.launch.admin_address);
     let table = format!("[cluster]\nredis = \"redis://{}\"", free_address());
-    launch.config(&table).start()
+    let node = launch.config(&table).start();
+    node.status();
+    node
 }
 
 #[test]

@@ -260,13 +260,14 @@ impl Follower {
     }
 }
 
-/// Whether another process serves at the address of one that has closed its listeners. It blocks.
+/// Whether another process may have the address of one that has closed its listeners. One that is starting or hung
+/// is silent, so only a refusal shows that there is none. It blocks.
 pub fn is_replaced(node: SocketAddr) -> bool {
     // The process's own runtimes may end meanwhile.
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
-    runtime.is_ok_and(|it| it.block_on(probe(node, SUCCESSOR_PATIENCE)) == Liveness::Serving)
+    !runtime.is_ok_and(|it| it.block_on(probe(node, SUCCESSOR_PATIENCE)) == Liveness::Down)
 }
 
 fn everything() -> Purge {
