@@ -5,10 +5,12 @@ use std::net::TcpStream;
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
+use std::time::{Duration, Instant};
 
 use libc::{SIGHUP, SIGTERM, SIGUSR1, SIGUSR2};
 
 use crate::load::{Load, echo_origin};
+use crate::support::faults::Successor;
 use crate::support::*;
 
 fn rewrite_config(proxy: &Proxy, origin: &Origin, toml: &str) {
@@ -256,6 +258,24 @@ fn an_upgrade_runs_the_new_binary_and_lets_downloads_finish() {
     gate.open();
     download.finish().assert(200, pattern(1, 0..MIB));
     assert!(proxy.wait_for_exit().success());
+}
+
+#[test]
+fn an_upgrade_keeps_connections_open_while_it_waits_for_an_admin_call() {
+    const ADMIN_GRACE: Duration = Duration::from_secs(2);
+    let origin = echo_origin();
+    let proxy = Proxy::start(&origin);
+    let _unfinished = TcpStream::connect(proxy.launch.admin_address).unwrap();
+    let (old, mut kept, began) = (proxy.pid(), proxy.connect(), Instant::now());
+    proxy.request("GET", "/a").send_on(&mut kept).unwrap();
+    proxy.signal(SIGUSR2);
+    eventually("the kept connection is told to close", || {
+        let response = proxy.request("GET", "/a").send_on(&mut kept).unwrap();
+        response.header("connection") == Some("close")
+    });
+    let (kept_for, successor) = (began.elapsed(), Successor(proxy.pid()));
+    assert_ne!(successor.0, old);
+    assert!(kept_for >= ADMIN_GRACE, "it was closed after {kept_for:?}");
 }
 
 #[test]

@@ -302,11 +302,15 @@ impl Server {
         self.closing.send_replace(Some(closing));
         self.acceptors.join_all().await;
         let calls = OptionFuture::from(self.admin).await.and_then(Result::ok);
-        // Another process can take the addresses from now on.
-        self.proxy.drain();
+        // Any process can take closed addresses at once. A successor accepts nothing before the hand-over, so
+        // until then its clients had better keep their connections here.
+        if successor.is_none() {
+            self.proxy.drain();
+        }
         timeout(ADMIN_GRACE, calls.unwrap_or_default().join_all())
             .await
             .ok();
+        self.proxy.drain();
         self.draining.send_replace(true);
         let turn = successor
             .as_mut()
