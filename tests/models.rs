@@ -137,6 +137,18 @@ fn a_model_that_is_not_there_yet_is_awaited() {
 }
 
 #[test]
+fn a_model_that_the_settings_leave_unused_is_warned_of() {
+    let origin = Origin::fixed(Reply::fresh("a"));
+    for (flags, is_warned_of) in [("--eviction hit-density", true), ("--eviction lru", false)] {
+        let launch = Launch::new().origin(&origin).flags(flags);
+        let launch = launch.file("model.onnx", constant_model(1.0));
+        let proxy = launch.flags("--model model.onnx").start();
+        proxy.wait_for_metric(MODELS_LOADED, 1);
+        assert_eq!(proxy.log().contains("model.onnx is not used"), is_warned_of);
+    }
+}
+
+#[test]
 fn the_demo_serves_logs_trains_reloads_and_beats_lru() {
     let done = rlcache()
         .args(["demo", "--requests", "6000"])

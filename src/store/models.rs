@@ -66,6 +66,12 @@ fn poll(watcher: &mut Watcher, inbox: &Inbox) {
                         info.id,
                         path.display()
                     );
+                    if !policy.engine.models().any(|used| used.policy == info.policy) {
+                        log::warn!(
+                            "{} is not used, since the settings or another model choose another policy for its job; train a model for that policy with --policy",
+                            path.display()
+                        );
+                    }
                     policy
                         .reporter
                         .sources
