@@ -120,3 +120,13 @@ fn the_admin_routes_are_not_served_to_clients() {
     }
     assert!(proxy.status().is_object());
 }
+
+#[test]
+fn the_access_log_gives_back_a_url_that_json_has_to_escape() {
+    let origin = Origin::fixed(Reply::fresh("a"));
+    let proxy = Proxy::with_flags(&origin, "--access-log access.log");
+    for (index, url) in [r#"/a?"b""#, r"/a?\u0041", "/a?é"].into_iter().enumerate() {
+        proxy.get(url).assert(200, "a");
+        assert_eq!(proxy.access_log(index + 1)[index]["url"], url);
+    }
+}
