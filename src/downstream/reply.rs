@@ -372,10 +372,12 @@ impl<'a> Reply<'a> {
     /// ready is sent first, if the wait takes any time.
     pub async fn waiting<T>(&mut self, future: impl Future<Output = T>) -> io::Result<T> {
         let mut future = pin!(future);
-        if let Poll::Ready(result) = futures::poll!(&mut future) {
-            return Ok(result);
+        if self.has_pending() {
+            if let Poll::Ready(result) = futures::poll!(&mut future) {
+                return Ok(result);
+            }
+            self.flush().await?;
         }
-        self.flush().await?;
         loop {
             let interruption = async {
                 match &mut self.sink {
@@ -411,6 +413,11 @@ impl<'a> Reply<'a> {
             (Presence::InDoubt, Body::Chunked) => self.write(b"0").await,
             _ => Ok(()),
         }
+    }
+
+    #[inline]
+    fn has_pending(&self) -> bool {
+        !self.pending.is_empty() || matches!(&self.sink, Sink::Http3(it) if it.has_pending())
     }
 
     /// Sends a head that would otherwise leave with the first bytes of the body.

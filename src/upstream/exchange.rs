@@ -103,12 +103,12 @@ impl Exchange {
             .take_if(|incoming| self.response.status >= 200 && incoming.is_done());
         let Some(mut done) = done else { return };
         self.trailers = done.take_trailers();
-        match done {
-            Inbound::Http1(incoming) if incoming.buffer.is_empty() => {
-                self.lease.release(incoming.source, &self.response)
-            }
-            // Bytes beyond the response would be taken for the next one's. HTTP/2 keeps its own connections.
-            _ => self.lease.slot = None,
+        // Bytes beyond the response would be taken for the next one's. HTTP/2 keeps its own connections.
+        if let Inbound::Http1(incoming) = done
+            && let Some(stream) = incoming.into_drained()
+        {
+            self.lease.release(stream, &self.response);
         }
+        self.lease.slot = None;
     }
 }

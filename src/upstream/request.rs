@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use ::http::Method;
 
 use crate::http::fields::push;
+use crate::http::scan::find;
 use crate::wire::Framing;
 
 pub struct Request<'a> {
@@ -32,13 +33,10 @@ const LOGGED_PATH: usize = 200;
 impl Request<'_> {
     /// For a log line. The query is left out, since it may hold a token.
     pub(super) fn summary(&self) -> String {
-        let path = self.target.split('?').next().unwrap_or_default();
-        [
-            self.method.as_str(),
-            " ",
-            &path[..path.floor_char_boundary(LOGGED_PATH)],
-        ]
-        .concat()
+        let (method, target) = (self.method.as_str(), &*self.target);
+        let end = find(b'?', target.as_bytes()).unwrap_or(target.len());
+        let path = &target[..target.floor_char_boundary(end.min(LOGGED_PATH))];
+        String::with_capacity(method.len() + 1 + path.len()) + method + " " + path
     }
 
     pub(super) fn to_http1(&self) -> Vec<u8> {

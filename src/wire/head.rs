@@ -4,10 +4,10 @@ use std::mem::MaybeUninit;
 
 use ::http::{Method, Version};
 use bytes::BytesMut;
-use httparse::Status;
+use httparse::{Header, Status};
 
 use crate::config::Limits;
-use crate::http::fields::{among, number};
+use crate::http::fields::{among, number, push};
 use crate::http::scan::find;
 use crate::http::{Fields, Request, Url};
 
@@ -163,19 +163,8 @@ impl Response {
             Version::HTTP_11
         };
 
-        let mut lines = Vec::with_capacity(length);
-        for field in parsed.headers.iter() {
-            let start = lines.len();
-            crate::http::fields::push(&mut lines, field.name, field.value);
-            // RFC 9112 §5.2: a folded value becomes one line.
-            if find(b'\n', field.value).is_some() {
-                let end = lines.len() - 2;
-                lines[start..end]
-                    .iter_mut()
-                    .filter(|b| matches!(b, b'\r' | b'\n'))
-                    .for_each(|b| *b = b' ');
-            }
-        }
+        let lines = as_written(&buffer[..length], parsed.headers)
+            .map_or_else(|| rewritten(parsed.headers, length), <[u8]>::to_vec);
         let fields = Fields::with_names(
             lines.into(),
             parsed.headers.iter().map(|f| f.name.as_bytes()),
@@ -198,6 +187,41 @@ impl Response {
             may_trail: framing == Framing::Chunked,
         }))
     }
+}
+
+/// The lines of `fields` within their `head`, if [`rewritten`] would change nothing.
+fn as_written<'a>(head: &'a [u8], fields: &[Header]) -> Option<&'a [u8]> {
+    let lines = head.get(fields.first()?.name.as_ptr().addr() - head.as_ptr().addr()..)?;
+    let mut rest = lines;
+    for field in fields {
+        let value = rest.get(field.name.len()..)?.strip_prefix(b": ")?;
+        let length = find(b'\n', value)?;
+        if length != field.value.len() + 1 || value[length - 1] != b'\r' {
+            return None;
+        }
+        rest = &value[length + 1..];
+        // A line that begins with white space goes on with this value.
+        if let [b' ' | b'\t', ..] = rest {
+            return None;
+        }
+    }
+    Some(&lines[..lines.len() - rest.len()])
+}
+
+/// The lines without the liberties that an origin may take with white space and line ends.
+fn rewritten(fields: &[Header], capacity: usize) -> Vec<u8> {
+    let mut lines = Vec::with_capacity(capacity);
+    for field in fields {
+        let start = lines.len();
+        push(&mut lines, field.name, field.value);
+        // RFC 9112 §5.2: a folded value becomes one line.
+        let end = lines.len() - 2;
+        lines[start..end]
+            .iter_mut()
+            .filter(|b| matches!(b, b'\r' | b'\n'))
+            .for_each(|b| *b = b' ');
+    }
+    lines
 }
 
 /// RFC 9112 §6.3. Whatever two parsers might read differently is refused.

@@ -1,6 +1,10 @@
 //! Reading a message as it arrives. Every read may be cancelled and repeated without loss.
 
+use std::cell::Cell;
+use std::future::poll_fn;
 use std::io::{Error, ErrorKind, Result};
+use std::pin::pin;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use ::http::Method;
@@ -16,6 +20,12 @@ const MAX_RESPONSE_HEAD: usize = 256 << 10;
 const MAX_FRAMING: usize = 16 << 10;
 const MIN_READ: usize = 16 << 10;
 const MAX_READ: usize = 128 << 10;
+
+thread_local! {
+    /// An empty buffer for whichever head arrives next, so that the requests that wait hold none, and this one
+    /// stays in the processor's cache.
+    static SPARE: Cell<BytesMut> = Cell::default();
+}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
@@ -66,11 +76,20 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
         self.state == State::Done
     }
 
+    /// The source, unless bytes have been read from it that were not taken.
+    pub fn into_drained(self) -> Option<R> {
+        self.buffer.is_empty().then(|| {
+            SPARE.set(self.buffer);
+            self.source
+        })
+    }
+
     /// The next response head, interim or final.
     pub async fn response(&mut self, to: &Method) -> Result<Response> {
         loop {
-            if let Some(response) =
-                Response::parse(&mut self.buffer, to).map_err(|m| invalid(m.1))?
+            if !self.buffer.is_empty()
+                && let Some(response) =
+                    Response::parse(&mut self.buffer, to).map_err(|m| invalid(m.1))?
             {
                 self.expect(response.framing);
                 return Ok(response);
@@ -178,7 +197,23 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
     }
 
     async fn read(&mut self) -> Result<()> {
-        if self.buffer.capacity() - self.buffer.len() < MIN_READ / 4 {
+        match tokio::time::timeout(self.timeout, poll_fn(|context| self.poll_read(context)))
+            .await??
+        {
+            0 => Err(Error::new(
+                ErrorKind::UnexpectedEof,
+                "the connection closed early",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    fn poll_read(&mut self, context: &mut Context) -> Poll<Result<usize>> {
+        let awaits_head = self.is_done() && self.buffer.is_empty();
+        if awaits_head {
+            self.buffer = SPARE.take();
+        }
+        if awaits_head || self.buffer.capacity() - self.buffer.len() < MIN_READ / 4 {
             let expected = match self.state {
                 State::Length(left) | State::Chunk(left) => left.min(MAX_READ as u64) as usize,
                 State::UntilClose => MAX_READ,
@@ -186,12 +221,10 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             };
             self.buffer.reserve(expected.max(MIN_READ));
         }
-        match tokio::time::timeout(self.timeout, self.source.read_buf(&mut self.buffer)).await?? {
-            0 => Err(Error::new(
-                ErrorKind::UnexpectedEof,
-                "the connection closed early",
-            )),
-            _ => Ok(()),
+        let read = pin!(self.source.read_buf(&mut self.buffer)).poll(context);
+        if awaits_head && read.is_pending() {
+            SPARE.set(std::mem::take(&mut self.buffer));
         }
+        read
     }
 }

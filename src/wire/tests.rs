@@ -123,6 +123,33 @@ fn valid_messages_are_read_whole_and_never_when_cut() {
 }
 
 #[test]
+fn a_response_has_plain_lines_however_the_origin_wrote_them() {
+    const WORDS: [&str; 8] = [" ", "\t", "\r", "\n", "\r\n", "\r\n ", ":", "b"];
+    fuzz::run(50_000, |rng| {
+        let mut lines = b"A: b\r\nCd: e f\r\nG: \r\n\r\n".to_vec();
+        fuzz::mutate(rng, &mut lines, &WORDS, 3);
+        let head = [b"HTTP/1.1 200 OK\r\n", &lines[..]].concat();
+        let mut slots = [httparse::EMPTY_HEADER; 16];
+        let mut parsed = httparse::Response::new(&mut slots);
+        let Ok(Some(response)) = Response::parse(&mut head[..].into(), &Method::GET) else {
+            return;
+        };
+        httparse::ParserConfig::default()
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .parse_response(&mut parsed, &head)
+            .unwrap();
+        let unfolded = |&byte: &u8| if b"\r\n".contains(&byte) { b' ' } else { byte };
+        let line = |field: &httparse::Header| {
+            let value: Vec<_> = field.value.iter().map(unfolded).collect();
+            [field.name.as_bytes(), b": ", &value, b"\r\n"].concat()
+        };
+        let plain: Vec<_> = parsed.headers.iter().flat_map(line).collect();
+        assert_eq!(response.fields.lines(), plain, "{}", head.escape_ascii());
+    });
+}
+
+#[test]
 fn fuzzed_messages_are_split_alike_however_they_arrive() {
     let runtime = runtime();
     fuzz::run(20_000, |rng| {
