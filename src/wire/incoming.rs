@@ -46,6 +46,8 @@ pub struct Incoming<R> {
     /// Those of the last body, once it has ended.
     pub trailers: Option<Box<Fields>>,
     state: State,
+    /// The buffer may be larger than a head needs. As the spare, it would be held by small responses.
+    has_grown: bool,
 }
 
 fn invalid(what: &'static str) -> Error {
@@ -60,6 +62,7 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             timeout,
             trailers: None,
             state: State::Done,
+            has_grown: false,
         }
     }
 
@@ -79,7 +82,9 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
     /// The source, unless bytes have been read from it that were not taken.
     pub fn into_drained(self) -> Option<R> {
         self.buffer.is_empty().then(|| {
-            SPARE.set(self.buffer);
+            if !self.has_grown {
+                SPARE.set(self.buffer);
+            }
             self.source
         })
     }
@@ -220,6 +225,7 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
                 _ => 0,
             };
             self.buffer.reserve(expected.max(MIN_READ));
+            self.has_grown = !awaits_head;
         }
         let read = pin!(self.source.read_buf(&mut self.buffer)).poll(context);
         if awaits_head && read.is_pending() {

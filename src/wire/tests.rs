@@ -123,6 +123,25 @@ fn valid_messages_are_read_whole_and_never_when_cut() {
 }
 
 #[test]
+fn a_small_response_does_not_inherit_the_buffer_of_a_large_one() {
+    let room_after_head_of = |length: usize| {
+        let head = format!("HTTP/1.1 200 OK\r\nContent-Length: {length}\r\n\r\n");
+        let pieces = Pieces([head.into(), vec![0; length]].into());
+        let mut incoming = Incoming::new(pieces, BytesMut::new(), Duration::from_secs(60));
+        runtime().block_on(async {
+            incoming.response(&Method::GET).await.unwrap();
+            let room = incoming.buffer.capacity();
+            while incoming.chunk().await.unwrap().is_some() {}
+            assert!(incoming.into_drained().is_some());
+            room
+        })
+    };
+    for length in [100, 20_000, 300_000, 100, 1 << 20, 100] {
+        assert!(room_after_head_of(length) < 20 << 10);
+    }
+}
+
+#[test]
 fn a_response_has_plain_lines_however_the_origin_wrote_them() {
     const WORDS: [&str; 8] = [" ", "\t", "\r", "\n", "\r\n", "\r\n ", ":", "b"];
     fuzz::run(50_000, |rng| {
