@@ -4,6 +4,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::process::{Child, Command, Stdio};
 
 use libc::{SIGKILL, SIGTERM};
+use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use crate::load::{Load, echo_origin};
@@ -98,6 +99,35 @@ fn node(origin: &Origin, flags: &str, redis: &Redis) -> Proxy {
         .flags(flags)
         .config(&redis.table())
         .start()
+}
+
+/// An address at which connections are neither taken nor refused, as in a partition.
+struct OutOfReach {
+    address: SocketAddr,
+    _full_queue: (Socket, TcpStream),
+}
+
+impl OutOfReach {
+    fn at(address: SocketAddr) -> Self {
+        let listener = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        listener.set_reuse_address(true).unwrap();
+        listener.bind(&address.into()).unwrap();
+        listener.listen(0).unwrap();
+        Self {
+            address,
+            _full_queue: (listener, TcpStream::connect(address).unwrap()),
+        }
+    }
+}
+
+/// A node that has joined, and that only Redis hears from.
+fn distant_node(origin: &Origin, redis: &Redis) -> (Proxy, OutOfReach) {
+    let name = OutOfReach::at(free_address());
+    let table = format!("{}node = '{}'", redis.table(), name.address);
+    let node = Proxy::with_config(origin, &table);
+    // A node serves only once it has joined.
+    node.get("/a").assert(200, "/a");
+    (node, name)
 }
 
 fn is_cached(proxy: &Proxy, path: &str) -> bool {
@@ -339,7 +369,7 @@ fn a_purge_names_a_node_that_serves_without_redis() {
             free_address()
         ))
         .start();
-    assert_purge_names(&connected, &cut_off);
+    assert_purge_names(&connected, cut_off.launch.address);
     drop(cut_off);
     connected.purge_path("/a");
 }
@@ -351,32 +381,45 @@ fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall(
     redis.run(&format!("SADD rlcache:nodes {}", cut_off.launch.address));
     for signal in [libc::SIGCONT, libc::SIGSTOP, libc::SIGCONT] {
         cut_off.signal(signal);
-        assert_purge_names(&called, &cut_off);
+        assert_purge_names(&called, cut_off.launch.address);
     }
 }
 
 #[test]
-fn an_unlisted_node_that_falls_silent_is_waited_for_unless_it_was_stopped() {
+fn an_unlisted_node_that_is_out_of_reach_is_waited_for() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
-    let (called, mut other) = (node(&origin, "", &redis), node(&origin, "", &redis));
-    let address = other.launch.address;
-    // A node serves only once it has joined.
-    other.get("/a").assert(200, "/a");
+    let called = node(&origin, "", &redis);
+    let (other, name) = distant_node(&origin, &redis);
     other.signal(libc::SIGSTOP);
-    assert_purge_names(&called, &other);
+    assert_purge_names(&called, name.address);
     let redis_address = redis.address;
     drop(redis);
     called.wait_for_log("Redis is down");
     let _emptied = Redis::start(redis_address);
     called.wait_for_log("Redis is back");
-    assert_purge_names(&called, &other);
+    assert_purge_names(&called, name.address);
 
     other.signal(libc::SIGCONT);
     called.purge_path("/a");
-    other.signal(SIGTERM);
-    other.wait_for_exit();
-    let _silent = std::net::TcpListener::bind(address).unwrap();
-    called.purge_path("/a");
+}
+
+#[test]
+fn an_unlisted_node_that_hangs_fails_no_purge_and_catches_up_even_if_redis_loses_it() {
+    for is_lost in [false, true] {
+        let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+        let (called, hung) = acquainted(&origin, &redis);
+        called.purge_path("/earlier");
+        hung.signal(libc::SIGSTOP);
+        // The first ends the read that the node is in, which Redis would answer with the second.
+        called.purge_path("/earlier");
+        called.purge_path("/a");
+        assert!(redis.nodes().contains(&hung.launch.address.to_string()));
+        if is_lost {
+            redis.run("FLUSHALL");
+        }
+        hung.signal(libc::SIGCONT);
+        eventually("it drops the object", || !is_cached(&hung, "/a"));
+    }
 }
 
 #[test]
@@ -391,12 +434,12 @@ fn a_node_that_is_stopping_confirms_purges_only_until_it_is_replaced() {
     called.purge_path("/a");
 
     let cut_off = cut_off_in_place_of(&old, &origin);
-    assert_purge_names(&called, &cut_off);
+    assert_purge_names(&called, cut_off.launch.address);
     cut_off.signal(libc::SIGSTOP);
     gate.open();
     download.finish();
     old.wait_for_exit();
-    assert_purge_names(&called, &cut_off);
+    assert_purge_names(&called, cut_off.launch.address);
 }
 
 #[test]
@@ -405,7 +448,8 @@ fn a_node_that_waits_for_an_admin_call_confirms_no_purge_for_its_successor() {
     let (called, old) = acquainted(&origin, &redis);
     let _idle = TcpStream::connect(old.launch.admin_address).unwrap();
     stop_listening(&old);
-    assert_purge_names(&called, &cut_off_in_place_of(&old, &origin));
+    let cut_off = cut_off_in_place_of(&old, &origin);
+    assert_purge_names(&called, cut_off.launch.address);
 }
 
 fn stop_listening(node: &Proxy) {
@@ -460,9 +504,9 @@ fn acquainted(origin: &Origin, redis: &Redis) -> (Proxy, Proxy) {
     (called, other)
 }
 
-fn assert_purge_names(called: &Proxy, other: &Proxy) {
+fn assert_purge_names(called: &Proxy, other: SocketAddr) {
     let response = called.admin("POST", "/purge?url=/a").send();
-    let names_it = response.text().contains(&other.launch.address.to_string());
+    let names_it = response.text().contains(&other.to_string());
     assert!(response.status == 503 && names_it, "{response:?}");
 }
 
@@ -476,9 +520,11 @@ fn a_purge_straight_after_redis_is_emptied_waits_for_every_node() {
         called.purge_path("/a");
         assert!(!is_cached(&other, "/a"));
     }
-    other.signal(libc::SIGSTOP);
+    let (distant, name) = distant_node(&origin, &redis);
+    redis.await_reading_by(&called);
+    distant.signal(libc::SIGSTOP);
     redis.run("FLUSHALL");
-    assert_purge_names(&called, &other);
+    assert_purge_names(&called, name.address);
 }
 
 #[test]
@@ -490,11 +536,13 @@ fn a_node_that_starts_after_redis_has_lost_a_silent_node_waits_for_it() {
         "SET rlcache:heard:NODE left EX 30",
     ] {
         let (origin, redis) = (echo_origin(), Redis::start(free_address()));
-        let (witness, silent) = acquainted(&origin, &redis);
-        silent.signal(libc::SIGSTOP);
-        redis.run(&loss.replace("NODE", &silent.launch.address.to_string()));
+        let witness = node(&origin, "", &redis);
+        let (silent, name) = distant_node(&origin, &redis);
         redis.await_reading_by(&witness);
-        assert_purge_names(&node(&origin, "", &redis), &silent);
+        silent.signal(libc::SIGSTOP);
+        redis.run(&loss.replace("NODE", &name.address.to_string()));
+        redis.await_reading_by(&witness);
+        assert_purge_names(&node(&origin, "", &redis), name.address);
     }
 }
 
@@ -504,7 +552,8 @@ fn a_node_that_has_left_is_not_waited_for_after_redis_has_lost_that() {
     let (called, mut other) = acquainted(&origin, &redis);
     other.signal(SIGTERM);
     other.wait_for_exit();
-    let _silent = std::net::TcpListener::bind(other.launch.address).unwrap();
+    let _silent = OutOfReach::at(other.launch.address);
+    called.purge_path("/a");
     redis.await_reading_by(&called);
     redis.run("FLUSHALL");
     called.purge_path("/a");
@@ -531,7 +580,7 @@ fn purges_that_wait_for_a_hung_node_take_no_thread_each() {
     std::thread::scope(|scope| {
         for _ in 0..100 {
             std::thread::sleep(std::time::Duration::from_millis(10));
-            scope.spawn(|| assert_purge_names(&called, &hung));
+            scope.spawn(|| assert_purge_names(&called, hung.launch.address));
         }
         assert!(threads() < before + 50, "{} after {before}", threads());
     });

@@ -35,6 +35,30 @@ struct Call {
     answer: oneshot::Sender<Result<()>>,
 }
 
+/// What a purge does about a node that does not report to Redis.
+#[derive(Clone, Copy, PartialEq)]
+enum Verdict {
+    Await,
+    /// The next purge probes it again.
+    PassOver,
+    Forget,
+}
+
+impl Verdict {
+    fn of(liveness: Liveness, last_word: Presence, is_configured: bool) -> Self {
+        match (liveness, last_word) {
+            (Liveness::Down, _) => Self::Forget,
+            (Liveness::Serving, _) => Self::Await,
+            _ if is_configured => Self::Await,
+            // It may be one that no other can reach, or one that has left for good.
+            (_, Presence::Left) => Self::Forget,
+            // It serves no one, and reads the stream as soon as it runs again.
+            (Liveness::Hung, Presence::Alive) => Self::PassOver,
+            (Liveness::Hung, Presence::CutOff) | (Liveness::OutOfReach, _) => Self::Await,
+        }
+    }
+}
+
 struct Asker {
     proxy: Arc<Proxy>,
     stream: Kept,
@@ -126,35 +150,30 @@ impl Asker {
         let probes = join_all(absent.iter().map(|&node| probe(node, PROBE_PATIENCE)));
         let found = self.runtime.block_on(probes);
         // A node may have signed off meanwhile.
-        if found
-            .iter()
-            .any(|liveness| matches!(liveness, Liveness::Silent))
-        {
+        if found.iter().any(|liveness| liveness.is_silent()) {
             self.stream.ask(|stream| self.roster.reconcile(stream))?;
         }
         for (&node, liveness) in absent.iter().zip(found) {
-            // A node that `cluster.nodes` lacks may be one that no other can reach, or one that has left for good.
-            let has_left = match liveness {
-                Liveness::Down => true,
-                Liveness::Silent => !configured.contains(&node) && !self.roster.expects(node),
-                Liveness::Serving => {
-                    self.stream
-                        .ask(|stream| stream.note(node, Presence::Alive))?;
-                    false
-                }
-            };
-            if has_left {
-                // One that has started since its probe lacks none of these purges, but must stay listed.
-                if self.stream.ask(|stream| stream.place_of(node))?.is_none() {
-                    self.stream.ask(|stream| stream.forget(node))?;
-                }
-                for call in &mut *calls {
-                    call.waiting.remove(&node);
-                }
-            } else {
-                for call in &mut *calls {
-                    call.unheard.insert(node);
-                }
+            if liveness == Liveness::Serving {
+                self.stream
+                    .ask(|stream| stream.note(node, Presence::CutOff))?;
+            }
+            let verdict = Verdict::of(
+                liveness,
+                self.roster.presence(node),
+                configured.contains(&node),
+            );
+            // One that has started since its probe lacks none of these purges, but must stay listed.
+            if verdict == Verdict::Forget
+                && self.stream.ask(|stream| stream.place_of(node))?.is_none()
+            {
+                self.stream.ask(|stream| stream.forget(node))?;
+            }
+            for call in &mut *calls {
+                match verdict {
+                    Verdict::Await => call.unheard.insert(node),
+                    Verdict::PassOver | Verdict::Forget => call.waiting.remove(&node),
+                };
             }
         }
         Ok(())

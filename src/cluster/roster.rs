@@ -61,7 +61,7 @@ impl Roster {
                 stream.set_word(node, lost)?;
             }
             match entry.presence {
-                Presence::Alive if listed.insert(node) => stream.list(node)?,
+                Presence::Alive | Presence::CutOff if listed.insert(node) => stream.list(node)?,
                 Presence::Left if word.is_none() && entry.until <= asked => {
                     stream.unlist(node)?;
                     listed.remove(&node);
@@ -73,10 +73,11 @@ impl Roster {
         Ok(listed)
     }
 
-    /// Whether it has shown life too lately to have left without signing off.
-    pub fn expects(&self, node: SocketAddr) -> bool {
+    /// The last word of it. One that has not been heard of lately has left.
+    pub fn presence(&self, node: SocketAddr) -> Presence {
         let entry = self.0.lock().nodes.get(&node).copied();
-        entry.is_some_and(|it| it.presence == Presence::Alive && it.until > Instant::now())
+        let recent = entry.filter(|it| it.until > Instant::now());
+        recent.map_or(Presence::Left, |it| it.presence)
     }
 }
 
@@ -90,7 +91,7 @@ impl Entry {
         }
         // No node could be heard in that time, so it does not count as silence.
         let gap = reading.asked - reading.previous;
-        if gap > OUTAGE && self.presence == Presence::Alive && self.until > reading.previous {
+        if gap > OUTAGE && self.presence != Presence::Left && self.until > reading.previous {
             self.until = (self.until + gap).min(reading.asked + Word::LIFETIME);
         }
         let lasts = self.until.saturating_duration_since(reading.answered);

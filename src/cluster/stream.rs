@@ -61,8 +61,10 @@ pub struct Entry {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Presence {
-    /// It has reported, or answered a probe.
+    /// It has reported.
     Alive,
+    /// It has answered a probe, and does not report.
+    CutOff,
     /// It has signed off, or was found to be down.
     Left,
 }
@@ -71,8 +73,14 @@ impl Presence {
     fn value(self) -> &'static str {
         match self {
             Self::Alive => "alive",
+            Self::CutOff => "cut-off",
             Self::Left => "left",
         }
+    }
+
+    fn of(value: &str) -> Self {
+        let mut others = [Self::CutOff, Self::Left].into_iter();
+        others.find(|it| it.value() == value).unwrap_or(Self::Alive)
     }
 }
 
@@ -234,13 +242,8 @@ impl Stream {
         }
         let answers: Vec<(Option<String>, i64)> = questions.query(&mut self.0)?;
         let word = |(value, milliseconds): (Option<String>, i64)| {
-            let has_left = value? == Presence::Left.value();
             Some(Word {
-                presence: if has_left {
-                    Presence::Left
-                } else {
-                    Presence::Alive
-                },
+                presence: Presence::of(&value?),
                 lasts: Duration::from_millis(milliseconds.try_into().ok()?).min(Word::LIFETIME),
             })
         };

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
 
 const REQUEST: &[u8] =
     b"OPTIONS * HTTP/1.1\r\nHost: rlcache\r\nMax-Forwards: 0\r\nConnection: close\r\n\r\n";
@@ -15,19 +16,31 @@ pub enum Liveness {
     Serving,
     /// Nothing listens there.
     Down,
-    /// It is hung, or out of reach.
-    Silent,
+    /// Its machine takes the connection, and nothing answers on it.
+    Hung,
+    /// Not even its machine answers. It may be serving others all the same.
+    OutOfReach,
+}
+
+impl Liveness {
+    pub fn is_silent(self) -> bool {
+        matches!(self, Self::Hung | Self::OutOfReach)
+    }
 }
 
 pub async fn probe(node: SocketAddr, patience: Duration) -> Liveness {
+    let deadline = Instant::now() + patience;
+    let mut stream = match timeout_at(deadline, TcpStream::connect(node)).await {
+        Ok(Ok(stream)) => stream,
+        Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => return Liveness::Down,
+        _ => return Liveness::OutOfReach,
+    };
     let ask = async {
-        let mut stream = TcpStream::connect(node).await?;
         stream.write_all(REQUEST).await?;
         stream.read_u8().await
     };
-    match tokio::time::timeout(patience, ask).await {
+    match timeout_at(deadline, ask).await {
         Ok(Ok(_)) => Liveness::Serving,
-        Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused => Liveness::Down,
-        _ => Liveness::Silent,
+        _ => Liveness::Hung,
     }
 }

@@ -141,7 +141,7 @@ impl Node {
             return false;
         }
         // A node that has closed its listener is finishing the requests that it has.
-        if probe(self.address, PROBE_PATIENCE).await != Liveness::Silent {
+        if !probe(self.address, PROBE_PATIENCE).await.is_silent() {
             *probed = Instant::now();
             return false;
         }
