@@ -482,18 +482,16 @@ fn a_node_that_starts_while_another_is_probed_stays_listed() {
         hung.local_addr().unwrap()
     ));
     std::thread::scope(|scope| {
-        scope.spawn(|| called.purge_path("/a"));
+        let purge = scope.spawn(|| called.purge_path("/a"));
         let _probe = hung.accept().unwrap();
         redis.run(&format!("SET rlcache:node:{starting} 0-0"));
         redis.run(&format!("SET rlcache:heard:{starting} alive EX 60"));
         // The probe is held until it times out.
-        eventually("the hung node is struck off", || {
-            !redis
-                .nodes()
-                .contains(&hung.local_addr().unwrap().to_string())
-        });
+        purge.join().unwrap();
     });
-    assert!(redis.nodes().contains(&starting.to_string()));
+    for node in [starting, hung.local_addr().unwrap()] {
+        assert!(redis.nodes().contains(&node.to_string()));
+    }
 }
 
 /// Two nodes that share only purges, of which the first knows the second.

@@ -51,9 +51,9 @@ impl Verdict {
             (Liveness::Serving, _) => Self::Await,
             _ if is_configured => Self::Await,
             // It may be one that no other can reach, or one that has left for good.
-            (_, Presence::Left) => Self::Forget,
-            // It serves no one, and reads the stream as soon as it runs again.
-            (Liveness::Hung, Presence::Alive) => Self::PassOver,
+            (Liveness::OutOfReach, Presence::Left) => Self::Forget,
+            // It takes no new client, and is likely to read the stream as soon as it runs again.
+            (Liveness::Hung, Presence::Alive | Presence::Left) => Self::PassOver,
             (Liveness::Hung, Presence::CutOff) | (Liveness::OutOfReach, _) => Self::Await,
         }
     }

@@ -43,13 +43,21 @@ pub fn signal(pid: libc::pid_t, signal: libc::c_int) {
 
 /// Whether any of its threads is left. No one may have reaped it.
 pub fn is_running(pid: libc::pid_t) -> bool {
-    let Ok(threads) = fs::read_dir(format!("/proc/{pid}/task")) else {
-        return false;
-    };
-    let mut states = threads
+    thread_states(pid).any(|state| !state.contains(") Z "))
+}
+
+/// Whether SIGSTOP has reached all its threads.
+pub fn is_stopped(pid: libc::pid_t) -> bool {
+    thread_states(pid).all(|state| state.contains(") T "))
+}
+
+fn thread_states(pid: libc::pid_t) -> impl Iterator<Item = String> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))
+        .into_iter()
+        .flatten();
+    threads
         .flatten()
-        .flat_map(|thread| fs::read_to_string(thread.path().join("stat")));
-    states.any(|state| !state.contains(") Z "))
+        .flat_map(|thread| fs::read_to_string(thread.path().join("stat")))
 }
 
 impl Proxy {

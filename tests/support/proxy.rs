@@ -371,11 +371,12 @@ impl Proxy {
     }
 
     pub fn signal(&self, signal: libc::c_int) {
+        let pid = self.child.id() as libc::pid_t;
         // SAFETY: `kill` touches no memory.
-        assert_eq!(
-            unsafe { libc::kill(self.child.id() as libc::pid_t, signal) },
-            0
-        );
+        assert_eq!(unsafe { libc::kill(pid, signal) }, 0);
+        if signal == libc::SIGSTOP {
+            eventually("it has stopped", || super::faults::is_stopped(pid));
+        }
     }
 
     #[track_caller]
