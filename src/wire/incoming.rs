@@ -228,8 +228,13 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             self.has_grown = !awaits_head;
         }
         let read = pin!(self.source.read_buf(&mut self.buffer)).poll(context);
-        if awaits_head && read.is_pending() {
-            SPARE.set(std::mem::take(&mut self.buffer));
+        if read.is_pending() && self.buffer.is_empty() {
+            match self.state {
+                State::Done => SPARE.set(std::mem::take(&mut self.buffer)),
+                // A WebSocket or an event stream may be silent for hours, and there may be thousands.
+                State::UntilClose | State::ChunkOpening => self.buffer = BytesMut::new(),
+                State::Length(_) | State::Chunk(_) | State::Trailers => {}
+            }
         }
         read
     }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use ::http::Method;
 use bytes::BytesMut;
 use fastrand::Rng;
-use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
+use futures::FutureExt;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt, ReadBuf};
 
 use super::*;
 use crate::config::Limits;
@@ -138,6 +139,27 @@ fn a_small_response_does_not_inherit_the_buffer_of_a_large_one() {
     };
     for length in [100, 20_000, 300_000, 100, 1 << 20, 100] {
         assert!(room_after_head_of(length) < 20 << 10);
+    }
+}
+
+#[test]
+fn a_silent_stream_holds_no_buffer() {
+    let streams = [
+        (Framing::UntilClose, "event"),
+        (Framing::Chunked, "5\r\nevent\r\n"),
+    ];
+    for (framing, event) in streams {
+        let (mut sender, source) = tokio::io::duplex(100);
+        let mut incoming = Incoming::new(source, BytesMut::new(), Duration::from_secs(60));
+        incoming.expect(framing);
+        runtime().block_on(async {
+            for _ in 0..3 {
+                assert!(incoming.chunk().now_or_never().is_none());
+                assert_eq!(incoming.buffer.capacity(), 0);
+                sender.write_all(event.as_bytes()).await.unwrap();
+                assert_eq!(incoming.chunk().await.unwrap().unwrap(), "event");
+            }
+        });
     }
 }
 
