@@ -386,6 +386,18 @@ fn an_unlisted_node_that_serves_without_redis_is_not_given_up_for_a_short_stall(
 }
 
 #[test]
+fn an_address_that_another_program_has_taken_is_struck_off_as_the_manual_says() {
+    let (origin, redis) = (echo_origin(), Redis::start(free_address()));
+    let (called, other) = (node(&origin, "", &redis), Proxy::with_config(&origin, ""));
+    let address = other.launch.address;
+    redis.run(&format!("SADD rlcache:nodes {address}"));
+    assert_purge_names(&called, address);
+    redis.run(&format!("SET rlcache:heard:{address} left EX 60"));
+    redis.run(&format!("SREM rlcache:nodes {address}"));
+    called.purge_path("/a");
+}
+
+#[test]
 fn an_unlisted_node_that_is_out_of_reach_is_waited_for() {
     let (origin, redis) = (echo_origin(), Redis::start(free_address()));
     let called = node(&origin, "", &redis);
