@@ -20,6 +20,8 @@ const MAX_RESPONSE_HEAD: usize = 256 << 10;
 const MAX_FRAMING: usize = 16 << 10;
 const MIN_READ: usize = 16 << 10;
 const MAX_READ: usize = 128 << 10;
+/// How many times its own size a piece of a stream may keep alive.
+const MAX_HELD_PER_BYTE: usize = 4;
 
 thread_local! {
     /// An empty buffer for whichever head arrives next, so that the requests that wait hold none, and this one
@@ -136,27 +138,34 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
 
     /// Makes one step with what is in the buffer.
     fn decode(&mut self) -> Result<Option<Bytes>> {
-        let buffer = &mut self.buffer;
-        let mut take = |most: u64| {
-            buffer
-                .split_to(most.min(buffer.len() as u64) as usize)
-                .freeze()
-        };
+        let held = self.buffer.len();
+        let at_most = |left: u64| left.min(held as u64) as usize;
         let data = match self.state {
-            State::UntilClose => take(u64::MAX),
+            State::UntilClose => self.take_from_stream(held),
             State::Length(left) => {
-                let data = take(left);
+                let data = self.buffer.split_to(at_most(left)).freeze();
                 self.expect(Framing::Length(left - data.len() as u64));
                 data
             }
             State::Chunk(left @ 1..) => {
-                let data = take(left);
+                let data = self.take_from_stream(at_most(left));
                 self.state = State::Chunk(left - data.len() as u64);
                 data
             }
             _ => return self.decode_framing().map(|()| None),
         };
         Ok((!data.is_empty()).then_some(data))
+    }
+
+    /// A stream gives up its buffer at every pause, but a slice would keep all of it alive in a slow
+    /// reader's queue, which counts only the slice. So a small piece is copied.
+    fn take_from_stream(&mut self, length: usize) -> Bytes {
+        if length >= self.buffer.capacity() / MAX_HELD_PER_BYTE {
+            return self.buffer.split_to(length).freeze();
+        }
+        let data = Bytes::copy_from_slice(&self.buffer[..length]);
+        self.buffer.advance(length);
+        data
     }
 
     fn decode_framing(&mut self) -> Result<()> {
@@ -232,7 +241,9 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             match self.state {
                 State::Done => SPARE.set(std::mem::take(&mut self.buffer)),
                 // A WebSocket or an event stream may be silent for hours, and there may be thousands.
-                State::UntilClose | State::ChunkOpening => self.buffer = BytesMut::new(),
+                State::UntilClose | State::ChunkOpening | State::Chunk(0) => {
+                    self.buffer = BytesMut::new();
+                }
                 State::Length(_) | State::Chunk(_) | State::Trailers => {}
             }
         }

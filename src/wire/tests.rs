@@ -143,23 +143,35 @@ fn a_small_response_does_not_inherit_the_buffer_of_a_large_one() {
 }
 
 #[test]
-fn a_silent_stream_holds_no_buffer() {
+fn neither_a_silent_stream_nor_its_queued_events_hold_a_buffer() {
     let streams = [
-        (Framing::UntilClose, "event"),
-        (Framing::Chunked, "5\r\nevent\r\n"),
+        (Framing::UntilClose, ["event", "event"]),
+        (Framing::Chunked, ["5\r\nevent\r\n", "5\r\nevent\r\n"]),
+        (Framing::Chunked, ["5\r\nevent", "\r\n5\r\nevent"]),
+        (Framing::Chunked, ["f\r\nevent", "eventevent\r\n"]),
     ];
-    for (framing, event) in streams {
+    for (framing, writes) in streams {
         let (mut sender, source) = tokio::io::duplex(100);
         let mut incoming = Incoming::new(source, BytesMut::new(), Duration::from_secs(60));
         incoming.expect(framing);
+        let mut queue = Vec::new();
         runtime().block_on(async {
-            for _ in 0..3 {
+            for write in writes {
+                sender.write_all(write.as_bytes()).await.unwrap();
+                queue.push(incoming.chunk().await.unwrap().unwrap());
                 assert!(incoming.chunk().now_or_never().is_none());
-                assert_eq!(incoming.buffer.capacity(), 0);
-                sender.write_all(event.as_bytes()).await.unwrap();
-                assert_eq!(incoming.chunk().await.unwrap().unwrap(), "event");
             }
         });
+        assert_eq!(incoming.buffer.capacity(), 0);
+        assert_eq!(
+            queue.concat(),
+            "event"
+                .repeat(writes.concat().matches("event").count())
+                .as_bytes()
+        );
+        for event in queue {
+            assert!(event.try_into_mut().unwrap().capacity() < 100);
+        }
     }
 }
 
