@@ -36,6 +36,31 @@ fn requests_share_a_connection_and_a_stalled_one_holds_up_no_other() {
 }
 
 #[test]
+fn a_full_connection_is_joined_by_another_and_both_are_used_again() {
+    let gates = [Gate::new(), Gate::new()];
+    let held = gates.clone();
+    let origin = Origin::start(move |request| {
+        let gate = &held[usize::from(request.target.starts_with("/1/"))];
+        Reply::fresh("0123456789").pause_at(5, gate)
+    });
+    let bridge = Bridge::to_origin(origin.address);
+    let proxy = proxy_for(&bridge, "");
+    for (round, gate) in gates.iter().enumerate() {
+        let mut streams = Vec::new();
+        for number in 1..=150_usize {
+            let mut stream = proxy.open(&format!("/{round}/{number}"));
+            stream.read_to(5);
+            streams.push(stream);
+            assert_eq!(bridge.connections(), number.div_ceil(100).max(2 * round));
+        }
+        gate.open();
+        for stream in streams {
+            stream.finish().assert(200, "0123456789");
+        }
+    }
+}
+
+#[test]
 fn a_stream_that_is_reset_is_a_cut_and_is_not_stored() {
     for reply in [
         Reply::fresh("0123456789"),

@@ -33,6 +33,31 @@ fn the_chosen_protocols_are_the_ones_in_use() {
     );
 }
 
+/// There are more than may wait in a stream's queue, and none can be joined to the next.
+#[test]
+fn the_events_of_a_long_stream_arrive_one_by_one() {
+    let gates: Vec<_> = (0..600).map(|_| Gate::new()).collect();
+    let seen = gates.clone();
+    let origin = Origin::raw(move |wire| {
+        wire.head()?;
+        wire.send(
+            "HTTP/1.1 200 OK\r\nCache-Control: no-store\r\nTransfer-Encoding: chunked\r\n\r\n",
+        )?;
+        for gate in &seen {
+            wire.send("1\r\na\r\n")?;
+            gate.wait();
+        }
+        wire.send("0\r\n\r\n")
+    });
+    let proxy = Proxy::start(&origin);
+    let mut stream = proxy.open("/events");
+    for (number, gate) in gates.iter().enumerate() {
+        stream.read_to(number + 1);
+        gate.open();
+    }
+    stream.finish().assert(200, "a".repeat(gates.len()));
+}
+
 fn run(clients: Protocol, origins: Protocol) {
     let mut tests = Command::new(std::env::current_exe().unwrap());
     tests

@@ -11,7 +11,7 @@ use super::spool::Spool;
 use super::{LINGER, http3};
 use crate::http::Fields;
 use crate::throttle::Throttle;
-use crate::wire::{Framing, Incoming, Malformed, maps};
+use crate::wire::{Framing, Incoming, Malformed, http2};
 
 /// An origin refuses a request within a round trip, and lets little of it be sent until then.
 const MAX_COPY: usize = 512 << 10;
@@ -43,7 +43,7 @@ struct Start {
 
 pub(super) enum Source<'a> {
     Http1(Incoming<ReadHalf<&'a mut Stream>>),
-    Http2(h2::RecvStream, Duration, Option<Box<Fields>>),
+    Http2(http2::Receiver, Duration),
     Http3(Box<http3::Incoming<'a>>),
 }
 
@@ -147,7 +147,7 @@ impl<'a> Upload<'a> {
     pub fn trailers(&self) -> Option<&Fields> {
         match &self.source {
             Source::Http1(incoming) => incoming.trailers.as_deref(),
-            Source::Http2(_, _, trailers) => trailers.as_deref(),
+            Source::Http2(body, _) => body.trailers.as_deref(),
             Source::Http3(body) => body.trailers.as_deref(),
         }
     }
@@ -173,22 +173,7 @@ impl Source<'_> {
         match self {
             Self::Http1(incoming) => incoming.chunk().await,
             Self::Http3(body) => Box::pin(body.chunk()).await,
-            Self::Http2(stream, timeout, trailers) => {
-                let data = tokio::time::timeout(*timeout, stream.data())
-                    .await?
-                    .transpose()
-                    .map_err(io::Error::other)?;
-                stream
-                    .flow_control()
-                    .release_capacity(data.as_ref().map_or(0, Bytes::len))
-                    .map_err(io::Error::other)?;
-                if data.is_none()
-                    && let Some(map) = stream.trailers().await.map_err(io::Error::other)?
-                {
-                    *trailers = Some(Box::new(maps::to_fields(&map)));
-                }
-                Ok(data)
-            }
+            Self::Http2(body, timeout) => body.chunk(*timeout).await,
         }
     }
 }

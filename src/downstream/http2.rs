@@ -22,6 +22,7 @@ use super::reply::{Reply, Sink};
 use crate::config::Limits;
 use crate::http::fields::{number, push};
 use crate::http::{Fields, Request};
+use crate::wire::http2::Receiver;
 use crate::wire::{Framing, Malformed};
 
 /// `unread` is what has been taken from the stream already.
@@ -121,7 +122,7 @@ async fn exchange(
             let mut upload = has_body.then(|| {
                 Upload::new(
                     UploadKind::Body(framing),
-                    Source::Http2(body, limits.read_timeout, None),
+                    Source::Http2(Receiver::new(body), limits.read_timeout),
                 )
             });
             let result = service.serve(request, upload.as_mut(), &mut reply).await;

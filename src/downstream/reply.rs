@@ -49,10 +49,7 @@ pub(super) enum Sink<'a> {
         keep_alive: bool,
         watch: Watch,
     },
-    Http2(
-        h2::server::SendResponse<Bytes>,
-        Option<h2::SendStream<Bytes>>,
-    ),
+    Http2(h2::server::SendResponse<Bytes>, Option<wire::http2::Sender>),
     Http3(&'a mut Responder),
 }
 
@@ -287,13 +284,12 @@ impl<'a> Reply<'a> {
                     (true, _) => b"\r\n",
                 });
             }
-            Sink::Http2(respond, stream) => {
+            Sink::Http2(respond, sender) => {
                 let response = mapped_response(status, std::mem::take(lines).into())?;
-                *stream = Some(
-                    respond
-                        .send_response(response, self.body == Body::None)
-                        .map_err(io::Error::other)?,
-                );
+                let stream = respond
+                    .send_response(response, self.body == Body::None)
+                    .map_err(io::Error::other)?;
+                *sender = Some(wire::http2::Sender::new(stream));
             }
             Sink::Http3(responder) => {
                 responder.push_fields(Some(status), lines);
@@ -337,14 +333,15 @@ impl<'a> Reply<'a> {
             Body::UntilClose => {}
         }
         match &mut self.sink {
-            Sink::Http2(_, Some(stream)) => {
+            Sink::Http2(_, Some(sender)) => {
                 let last = self.body == Body::Remaining(0) && !self.may_trail;
                 if last && data.len() <= UNMETERED {
-                    stream
+                    sender
+                        .stream
                         .send_data(data.clone(), true)
                         .map_err(io::Error::other)?;
                 } else {
-                    Box::pin(wire::send_metered(stream, data.clone(), last, self.timeout)).await?;
+                    Box::pin(sender.send(data.clone(), last, self.timeout)).await?;
                 }
             }
             Sink::Http3(responder) => Box::pin(responder.send(data.clone())).await?,
@@ -382,8 +379,8 @@ impl<'a> Reply<'a> {
             let interruption = async {
                 match &mut self.sink {
                     Sink::Http1 { .. } => time::sleep(departure::INTERVAL).await,
-                    Sink::Http2(_, Some(stream)) => {
-                        drop(poll_fn(|context| stream.poll_reset(context)).await)
+                    Sink::Http2(_, Some(sender)) => {
+                        drop(poll_fn(|context| sender.stream.poll_reset(context)).await)
                     }
                     Sink::Http2(respond, None) => {
                         drop(poll_fn(|context| respond.poll_reset(context)).await)
@@ -446,9 +443,9 @@ impl<'a> Reply<'a> {
         }
         match (&mut self.sink, self.body) {
             (_, Body::Remaining(1..)) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            (Sink::Http2(_, Some(stream)), Body::UntilClose) => wire::end_stream(stream, trailers)?,
-            (Sink::Http2(_, Some(stream)), Body::Remaining(0)) if self.may_trail => {
-                wire::end_stream(stream, trailers)?
+            (Sink::Http2(_, Some(sender)), Body::UntilClose) => sender.end(trailers)?,
+            (Sink::Http2(_, Some(sender)), Body::Remaining(0)) if self.may_trail => {
+                sender.end(trailers)?
             }
             (Sink::Http3(responder), _) => {
                 trailers.inspect(|trailers| responder.push_fields(None, trailers.lines()));

@@ -163,7 +163,7 @@ impl<'a> Attempts<'a> {
         loop {
             let peer = self.next_peer().ok_or(self.last_failure)?;
             if age == Age::Any {
-                if wants_http2 && let Some(link) = Box::pin(http2::pooled(&peer)).await {
+                if wants_http2 && let Some(link) = http2::pooled(&peer) {
                     return Ok((link, peer, true));
                 }
                 if (!wants_http2 || peer.tls())

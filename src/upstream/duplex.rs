@@ -32,7 +32,7 @@ pub struct Sender {
 enum Outlet {
     Http1(WriteHalf<Stream>, Framing),
     /// Absent if the head has ended the request.
-    Http2(Option<h2::SendStream<Bytes>>),
+    Http2(Option<wire::http2::Sender>),
 }
 
 pub struct Receiver {
@@ -57,10 +57,7 @@ impl Duplex {
             }
             Link::Http2(mut stream) => {
                 stream.timeout = TUNNEL_TIMEOUT;
-                let sender = stream
-                    .take_sender()
-                    .filter(|_| framing != Framing::Length(0));
-                (Outlet::Http2(sender), Inbound::Http2(stream))
+                (Outlet::Http2(stream.take_sender()), Inbound::Http2(stream))
             }
         };
         Self {
@@ -126,9 +123,7 @@ impl Sender {
                 connection::write(writer, &chunk, self.timeout).await
             }
             Outlet::Http1(writer, _) => connection::write(writer, &data, self.timeout).await,
-            Outlet::Http2(Some(stream)) => {
-                wire::send_metered(stream, data, false, self.timeout).await
-            }
+            Outlet::Http2(Some(stream)) => stream.send(data, false, self.timeout).await,
             Outlet::Http2(None) => Ok(()),
         }
     }
@@ -143,7 +138,7 @@ impl Sender {
                 connection::write(writer, &end, self.timeout).await
             }
             Outlet::Http1(writer, Framing::UntilClose) => writer.shutdown().await,
-            Outlet::Http2(Some(stream)) => wire::end_stream(stream, trailers),
+            Outlet::Http2(Some(stream)) => stream.end(trailers),
         }
     }
 }

@@ -10,7 +10,7 @@ use pingora::protocols::Stream;
 use tokio::io::AsyncReadExt;
 
 /// How long a connection that has expired, or that its server has closed, may stay open here.
-const TIDY_INTERVAL: Duration = Duration::from_millis(250);
+pub const TIDY_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Idle(Mutex<Waiting>);

@@ -57,7 +57,7 @@ impl<R: AsyncRead + Unpin> Inbound<R> {
     pub fn take_trailers(&mut self) -> Option<Box<Fields>> {
         match self {
             Self::Http1(incoming) => incoming.trailers.take(),
-            Self::Http2(stream) => stream.trailers.take(),
+            Self::Http2(stream) => stream.take_trailers(),
         }
     }
 }

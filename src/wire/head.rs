@@ -245,15 +245,19 @@ fn declared_framing(fields: &Fields, version: Version) -> Result<Option<Framing>
             Some(_) => Err(Malformed::AMBIGUOUS),
         };
     }
+    Ok(declared_length(fields)?.map(Framing::Length))
+}
+
+/// `Content-Length` may be repeated, but only with the same value (RFC 9110 §8.6).
+#[inline]
+pub fn declared_length(fields: &Fields) -> Result<Option<u64>, Malformed> {
     let values = fields
         .all("content-length")
         .flat_map(|line| line.split(|&byte| byte == b','));
     let mut lengths = values.map(|text| number(text.trim_ascii()).filter(|&n| n < 1 << 62));
     match lengths.next() {
         None => Ok(None),
-        Some(Some(first)) if lengths.all(|other| other == Some(first)) => {
-            Ok(Some(Framing::Length(first)))
-        }
+        Some(Some(first)) if lengths.all(|other| other == Some(first)) => Ok(Some(first)),
         Some(_) => Err(Malformed::AMBIGUOUS),
     }
 }

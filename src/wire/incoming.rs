@@ -12,6 +12,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use httparse::Status;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
+use super::backlog::SMALL_PIECE;
 use super::{Framing, Response};
 use crate::http::Fields;
 
@@ -150,7 +151,7 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
             State::Chunk(left @ 1..) => {
                 let data = self.take_from_stream(at_most(left));
                 self.state = State::Chunk(left - data.len() as u64);
-                data
+                self.with_small_chunks(data)
             }
             _ => return self.decode_framing().map(|()| None),
         };
@@ -166,6 +167,31 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
         let data = Bytes::copy_from_slice(&self.buffer[..length]);
         self.buffer.advance(length);
         data
+    }
+
+    /// Adds the small chunks that have arrived behind a small one, since each piece costs a write or a frame.
+    fn with_small_chunks(&mut self, first: Bytes) -> Bytes {
+        if first.len() >= SMALL_PIECE || self.buffer.len() <= b"\r\n".len() {
+            return first;
+        }
+        let mut joined = BytesMut::from(&first[..]);
+        loop {
+            let held = self.buffer.len();
+            match self.state {
+                // The next call meets the same error, after the bytes before it have been passed on.
+                State::Chunk(0) | State::ChunkOpening => drop(self.decode_framing()),
+                State::Chunk(left) if left < SMALL_PIECE as u64 => {
+                    let length = held.min(left as usize);
+                    joined.extend_from_slice(&self.buffer[..length]);
+                    self.buffer.advance(length);
+                    self.state = State::Chunk(left - length as u64);
+                }
+                _ => {}
+            }
+            if self.buffer.len() == held {
+                return joined.freeze();
+            }
+        }
     }
 
     fn decode_framing(&mut self) -> Result<()> {
@@ -244,6 +270,7 @@ impl<R: AsyncRead + Unpin> Incoming<R> {
                 State::UntilClose | State::ChunkOpening | State::Chunk(0) => {
                     self.buffer = BytesMut::new();
                 }
+                // The rest has been announced, and is due within the time limit.
                 State::Length(_) | State::Chunk(_) | State::Trailers => {}
             }
         }

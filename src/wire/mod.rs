@@ -4,14 +4,15 @@
 //! Pingora's sessions are not used for this. They replace `Date`, which a cache must keep, and they
 //! repair ambiguous framing that should be refused.
 
+mod backlog;
 mod head;
-mod http2;
+pub mod http2;
 mod incoming;
 pub mod maps;
 
 use crate::http::Fields;
-pub use head::{Framing, Malformed, Response, parse_request};
-pub use http2::{end_stream, send_metered};
+pub use backlog::Backlog;
+pub use head::{Framing, Malformed, Response, declared_length, parse_request};
 pub use incoming::Incoming;
 
 /// Appends the last chunk.

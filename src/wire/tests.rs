@@ -100,7 +100,7 @@ fn three_messages(rng: &mut Rng) -> (Side, Vec<u8>) {
     )
 }
 
-fn runtime() -> tokio::runtime::Runtime {
+pub(super) fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread()
         .enable_time()
         .build()
@@ -173,6 +173,18 @@ fn neither_a_silent_stream_nor_its_queued_events_hold_a_buffer() {
             assert!(event.try_into_mut().unwrap().capacity() < 100);
         }
     }
+}
+
+#[test]
+fn small_chunks_that_arrive_together_are_one_piece_even_before_a_fault() {
+    let wire = "1\r\na\r\n2;x\r\nbc\r\n".repeat(100) + "z\r\n";
+    let pieces = Pieces([wire.into()].into());
+    let mut incoming = Incoming::new(pieces, BytesMut::new(), Duration::from_secs(60));
+    incoming.expect(Framing::Chunked);
+    runtime().block_on(async {
+        assert_eq!(incoming.chunk().await.unwrap().unwrap(), "abc".repeat(100));
+        assert_eq!(incoming.chunk().await.unwrap_err().to_string(), "bad-chunk");
+    });
 }
 
 #[test]

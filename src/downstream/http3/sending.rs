@@ -18,6 +18,7 @@ use tokio::time::timeout;
 use super::frames::{self, Code, DATA, HEADERS};
 use super::qpack;
 use crate::downstream::mapped::{MAX_STREAMS, SEND_BUFFER};
+use crate::wire::Backlog;
 
 /// What a connection may have unsent or unacknowledged: this many congestion windows, within these bounds.
 const WINDOWS_AHEAD: u64 = 3;
@@ -61,6 +62,7 @@ pub struct Responder {
     /// Frames that leave with the next bytes of the body.
     pending: Vec<u8>,
     sent: usize,
+    backlog: Backlog,
     /// What it is reset with, until it has finished.
     pub(super) failure: Option<Code>,
 }
@@ -73,6 +75,7 @@ impl Responder {
             timeout,
             pending: Vec::new(),
             sent: 0,
+            backlog: Backlog::default(),
             failure: Some(Code::RequestIncomplete),
         }
     }
@@ -93,6 +96,10 @@ impl Responder {
     /// QUIC keeps `data` itself until it is acknowledged, and makes no copy.
     #[inline]
     pub async fn send(&mut self, mut data: Bytes) -> io::Result<()> {
+        // A small response, which has one piece, is spared the count.
+        if self.sent > 0 {
+            data = Box::pin(self.admit(data)).await?;
+        }
         self.sent = self.sent.saturating_add(data.len());
         if !data.is_empty() {
             frames::push_integer(&mut self.pending, DATA);
@@ -114,6 +121,15 @@ impl Responder {
             if data.is_empty() {
                 return Ok(());
             }
+        }
+    }
+
+    /// quinn does not drop what waits when its client leaves.
+    async fn admit(&mut self, data: Bytes) -> io::Result<Bytes> {
+        tokio::select! {
+            biased;
+            admitted = self.backlog.admit(data, self.timeout) => admitted,
+            _ = self.stream.stopped() => Err(io::ErrorKind::BrokenPipe.into()),
         }
     }
 
