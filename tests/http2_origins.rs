@@ -1,6 +1,10 @@
 //! HTTP/2 to origins: how it is chosen, shared and recovered. `protocols.rs` runs the caching tests over it.
 
 use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use tokio::net::TcpListener;
 
 use crate::support::*;
 
@@ -72,6 +76,37 @@ fn a_stream_that_is_reset_is_a_cut_and_is_not_stored() {
         let cut = proxy.get("/a");
         assert!(cut.ending == Ending::Cut || cut.status == 502, "{cut:?}");
         proxy.get("/a").assert(200, "0123456789").assert_miss();
+    }
+}
+
+#[test]
+fn a_refused_request_tries_open_connections_before_a_new_one() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    for (refusals, status, connections) in [(3, 204, 1), (4, 204, 2), (100, 502, 2)] {
+        let address = free_address();
+        let listener = runtime.block_on(TcpListener::bind(address)).unwrap();
+        let (opened, asked) = (Arc::new(AtomicUsize::new(0)), Arc::new(AtomicUsize::new(0)));
+        let count = opened.clone();
+        runtime.spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                count.fetch_add(1, SeqCst);
+                let asked = asked.clone();
+                tokio::spawn(async move {
+                    let mut streams = h2::server::handshake(socket).await.unwrap();
+                    while let Some(Ok((_, mut respond))) = streams.accept().await {
+                        if asked.fetch_add(1, SeqCst) < refusals {
+                            respond.send_reset(h2::Reason::REFUSED_STREAM);
+                        } else {
+                            let response = http::Response::builder().status(204).body(());
+                            respond.send_response(response.unwrap(), true).unwrap();
+                        }
+                    }
+                });
+            }
+        });
+        let proxy = Proxy::with_pool(&[format!("http://{address}")], "http2 = true");
+        assert_eq!(proxy.get("/a").status, status);
+        assert_eq!(opened.load(SeqCst), connections);
     }
 }
 

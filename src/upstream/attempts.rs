@@ -16,6 +16,9 @@ use crate::metrics::METRICS;
 
 /// For another node, in a cluster whose routes all answer by themselves.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+/// How often a request that an HTTP/2 server refuses unread may try an open connection again. One GOAWAY refuses dozens,
+/// which must not each open their own. After that it does, since a server takes a connection's first request.
+const POOLED_RESENDS: usize = 3;
 
 #[derive(Clone, Copy)]
 pub enum Servers<'a> {
@@ -240,7 +243,7 @@ impl<'a> Attempts<'a> {
     /// if the server closed without a word.
     pub async fn exchange(&mut self, request: &Request<'_>) -> Result<Box<Exchange>, Failure> {
         let (method, party) = (request.method, self.party());
-        let mut age = Age::Any;
+        let (mut age, mut refusals) = (Age::Any, 0);
         loop {
             let started = Instant::now();
             let Sent {
@@ -273,7 +276,10 @@ impl<'a> Attempts<'a> {
                     );
                 }
                 Err(error) if age == Age::Any && http2::is_unprocessed(&error) => {
-                    age = Age::New;
+                    refusals += 1;
+                    if refusals > POOLED_RESENDS {
+                        age = Age::New;
+                    }
                     continue;
                 }
                 Err(error) => Failure::of(&error),
