@@ -16,7 +16,7 @@ use super::backlog::SMALL_PIECE;
 use super::{Framing, Response};
 use crate::http::Fields;
 
-const MAX_RESPONSE_HEAD: usize = 256 << 10;
+pub const MAX_RESPONSE_HEAD: usize = 256 << 10;
 /// The most that a chunk's opening line, or all of the trailers, may take.
 const MAX_FRAMING: usize = 16 << 10;
 const MIN_READ: usize = 16 << 10;

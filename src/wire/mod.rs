@@ -13,7 +13,7 @@ pub mod maps;
 use crate::http::Fields;
 pub use backlog::Backlog;
 pub use head::{Framing, Malformed, Response, declared_length, parse_request};
-pub use incoming::Incoming;
+pub use incoming::{Incoming, MAX_RESPONSE_HEAD};
 
 /// Appends the last chunk.
 pub fn end_chunks(out: &mut Vec<u8>, trailers: Option<&Fields>) {

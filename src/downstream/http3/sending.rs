@@ -93,7 +93,7 @@ impl Responder {
         !self.pending.is_empty()
     }
 
-    /// QUIC keeps `data` itself until it is acknowledged, and makes no copy.
+    /// QUIC keeps `data` itself until it is acknowledged. Only small pieces are copied.
     #[inline]
     pub async fn send(&mut self, mut data: Bytes) -> io::Result<()> {
         // A small response, which has one piece, is spared the count.

@@ -20,10 +20,9 @@ use super::{Payload, Request};
 use crate::http::Fields;
 use crate::http::fields::{self, among};
 use crate::wire::http2::{Receiver, Sender, failure};
-use crate::wire::{Framing, Response, declared_length, maps};
+use crate::wire::{Framing, MAX_RESPONSE_HEAD, Response, declared_length, maps};
 use connections::{MAX_STREAMS, StreamSlot};
 
-const MAX_HEAD: usize = 256 << 10;
 /// What HTTP/1 carries in a target, and the library for HTTP/2 does not.
 const UNSENDABLE: &AsciiSet = &CONTROLS
     .add(b' ')
@@ -45,12 +44,12 @@ pub struct Stream {
     is_secure: bool,
     /// Present until it is taken, once the request's head has been sent.
     sender: Option<Sender>,
-    stage: Stage,
+    state: State,
     /// How long the server may stay silent.
     pub timeout: Duration,
 }
 
-enum Stage {
+enum State {
     Unsent,
     Head(ResponseFuture),
     Body(Receiver),
@@ -107,7 +106,7 @@ impl Stream {
             slot,
             is_secure: peer.tls(),
             sender: None,
-            stage: Stage::Unsent,
+            state: State::Unsent,
             timeout: Duration::ZERO,
         }))
     }
@@ -126,7 +125,7 @@ impl Stream {
         }
         let sent = self.slot.requests.send_request(head, is_all);
         Ok(sent.map_err(failure).map(|(response, stream)| {
-            self.stage = Stage::Head(response);
+            self.state = State::Head(response);
             self.sender = (!is_all).then(|| Sender::new(stream));
         }))
     }
@@ -143,7 +142,7 @@ impl Stream {
 
     /// The final response's head. Interim ones are passed over.
     pub async fn response(&mut self, to: &Method) -> io::Result<Response> {
-        let Stage::Head(response) = &mut self.stage else {
+        let State::Head(response) = &mut self.state else {
             return Err(ErrorKind::NotConnected.into());
         };
         let (head, body) = timeout(self.timeout, response)
@@ -154,12 +153,12 @@ impl Stream {
             .into_parts();
         let (status, fields) = (head.status.as_u16(), maps::to_fields(&head.headers));
         let is_bodiless = to == Method::HEAD || matches!(status, 204 | 304);
-        self.stage = if is_bodiless {
-            Stage::Bodiless
+        self.state = if is_bodiless {
+            State::Bodiless
         } else {
-            Stage::Body(Receiver::new(body))
+            State::Body(Receiver::new(body))
         };
-        if status < 200 || fields.lines().len() > MAX_HEAD {
+        if status < 200 || fields.lines().len() > MAX_RESPONSE_HEAD {
             return Err(ErrorKind::InvalidData.into());
         }
         let stated = declared_length(&fields).map_err(|_| ErrorKind::InvalidData)?;
@@ -182,24 +181,24 @@ impl Stream {
 
     /// The next bytes of the body, or `None` at its end. It may be cancelled and repeated without loss.
     pub async fn chunk(&mut self) -> io::Result<Option<Bytes>> {
-        match &mut self.stage {
-            Stage::Body(body) => body.chunk(self.timeout).await,
-            Stage::Bodiless => Ok(None),
-            Stage::Unsent | Stage::Head(_) => Err(ErrorKind::NotConnected.into()),
+        match &mut self.state {
+            State::Body(body) => body.chunk(self.timeout).await,
+            State::Bodiless => Ok(None),
+            State::Unsent | State::Head(_) => Err(ErrorKind::NotConnected.into()),
         }
     }
 
     pub fn is_done(&self) -> bool {
-        match &self.stage {
-            Stage::Body(body) => body.is_done(),
-            Stage::Bodiless => true,
-            Stage::Unsent | Stage::Head(_) => false,
+        match &self.state {
+            State::Body(body) => body.is_done(),
+            State::Bodiless => true,
+            State::Unsent | State::Head(_) => false,
         }
     }
 
     pub fn take_trailers(&mut self) -> Option<Box<Fields>> {
-        match &mut self.stage {
-            Stage::Body(body) => body.trailers.take(),
+        match &mut self.state {
+            State::Body(body) => body.trailers.take(),
             _ => None,
         }
     }
